@@ -1,0 +1,90 @@
+"""Hybrid quantum-classical training with PennyLane, Qiskit Aer and PyTorch."""
+
+from __future__ import annotations
+
+import sys
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from hybridqml.errors import (
+    AccuracyWarning,
+    HybridQMLError,
+    InputError,
+    LimitError,
+    TooFewShotsError,
+)
+
+if TYPE_CHECKING:
+    from hybridqml.backend import Backend
+    from hybridqml.compare.report import Report
+    from hybridqml.compare.sweep import compare
+    from hybridqml.linalg.least_squares import lstsq
+    from hybridqml.linalg.results import Resources, Solution
+    from hybridqml.linalg.solver import HHL, solve
+    from hybridqml.linalg.swap import swap_test
+    from hybridqml.optim.adaptive import QuantumAdaptiveLR
+    from hybridqml.optim.gauss_newton import GaussNewton
+    from hybridqml.optim.least_squares import LeastSquares
+    from hybridqml.optim.polyak import QuantumPolyakLR
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HHL",
+    "AccuracyWarning",
+    "Backend",
+    "GaussNewton",
+    "HybridQMLError",
+    "InputError",
+    "LeastSquares",
+    "LimitError",
+    "QuantumAdaptiveLR",
+    "QuantumPolyakLR",
+    "Report",
+    "Resources",
+    "Solution",
+    "TooFewShotsError",
+    "compare",
+    "lstsq",
+    "solve",
+    "swap_test",
+]
+
+# torch and PennyLane take seconds to import, so each name loads its module on first use.
+_MODULES = {
+    "Backend": "backend",
+    "GaussNewton": "optim.gauss_newton",
+    "HHL": "linalg.solver",
+    "LeastSquares": "optim.least_squares",
+    "QuantumAdaptiveLR": "optim.adaptive",
+    "QuantumPolyakLR": "optim.polyak",
+    "Report": "compare.report",
+    "Resources": "linalg.results",
+    "Solution": "linalg.results",
+    "compare": "compare.sweep",
+    "lstsq": "linalg.least_squares",
+    "solve": "linalg.solver",
+    "swap_test": "linalg.swap",
+}
+_SUBPACKAGES = ("circuits", "data")
+
+
+class _LazyPackage(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name in _SUBPACKAGES:
+            return import_module(f"{__name__}.{name}")
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the `compare` subpackage would otherwise hide the `compare` function.
+        if not (name in _MODULES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return sorted([*__all__, *_SUBPACKAGES, "__version__"])
+
+
+sys.modules[__name__].__class__ = _LazyPackage

@@ -1,0 +1,155 @@
+"""Checks and conversions for everything that users pass in."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+
+from hybridqml.errors import InputError, LimitError
+
+Array: TypeAlias = NDArray[Any]
+# A list, NumPy array, torch tensor, SciPy sparse matrix or pandas object.
+ArrayLike: TypeAlias = Any
+
+MAX_ENTRIES = 2**27  # 1 GiB of float64
+_KINDS = {0: "a scalar", 1: "a vector", 2: "a matrix"}
+
+
+def shape_of(value: ArrayLike) -> tuple[int, ...]:
+    """Return the shape without copying, so that limits are checked before memory is spent."""
+    if hasattr(value, "shape"):
+        return tuple(value.shape)
+    if isinstance(value, list | tuple | range):
+        return (len(value), *shape_of(value[0])) if value else (0,)
+    return ()
+
+
+def check_shape(value: ArrayLike, name: str, ndim: Collection[int]) -> tuple[int, ...]:
+    """Return the shape of a non-empty input that has one of the given numbers of axes."""
+    shape = shape_of(value)
+    if len(shape) not in ndim:
+        wanted = " or ".join(_KINDS[axes] for axes in ndim)
+        found = f"has shape {shape}" if shape else f"is of type {type(value).__name__}"
+        raise InputError(f"{name} must be {wanted}, but it {found}. Reshape it.")
+    if 0 in shape:
+        raise InputError(f"{name} is empty (shape {shape}). Pass at least one row and column.")
+    return shape
+
+
+def as_array(
+    value: ArrayLike,
+    name: str,
+    ndim: Collection[int],
+    *,
+    allow_complex: bool = False,
+    first_row: int = 0,
+) -> Array:
+    """Return a finite float64 or complex128 copy. `first_row` offsets the rows in messages."""
+    shape = check_shape(value, name, ndim)
+    if math.prod(shape) > MAX_ENTRIES:
+        raise LimitError(
+            f"{name} has shape {shape}, past the limit of {MAX_ENTRIES:,} entries. "
+            "Use fewer rows or columns."
+        )
+    array = _to_numeric(value, name)
+    if np.iscomplexobj(array) and not allow_complex:
+        raise InputError(f"{name} is complex, but must be real. Pass {name}.real if you mean it.")
+    finite = np.isfinite(array)
+    if not finite.all():
+        where = np.argwhere(~finite)[0]
+        kind = "NaN" if np.isnan(array[tuple(where)]) else "an infinite value"
+        where[:1] += first_row
+        raise InputError(
+            f"{name} holds {kind} at index {where.tolist()}. Every value must be finite: "
+            "remove or fill in that entry."
+        )
+    return array
+
+
+def _to_numeric(value: ArrayLike, name: str) -> Array:
+    if isinstance(value, torch.Tensor):
+        wide = torch.complex128 if value.is_complex() else torch.float64
+        return value.detach().to_dense().to("cpu", wide, copy=True).numpy(force=True)
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Remove or fill in those entries.")
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
+            array = np.real_if_close(array.astype(np.complex128), tol=1e-300)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{name} is not a rectangular array of numbers ({error}). "
+            "Give every row the same length, and fill in missing values."
+        ) from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} holds text or dates. Encode them as numbers, or leave them out.")
+    # Widening first keeps the norm of small integers from overflowing.
+    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, order="C")
+
+
+def precision_of(value: ArrayLike) -> float:
+    """Return the rounding unit of an input, which decides what counts as a dependent column."""
+    dtypes = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", None)]
+    narrow = any(
+        str(dtype).lower().endswith(("float32", "float16", "complex64")) for dtype in dtypes
+    )
+    return float(np.finfo(np.float32).eps if narrow else np.finfo(np.float64).eps)
+
+
+def result_dtype(*inputs: ArrayLike, is_complex: bool = False) -> torch.dtype:
+    """Return single precision if every floating torch input has it, and double otherwise."""
+    floating = [
+        value
+        for value in inputs
+        if isinstance(value, torch.Tensor) and (value.is_floating_point() or value.is_complex())
+    ]
+    single = bool(floating) and all(precision_of(value) > 1e-10 for value in floating)
+    real = torch.float32 if single else torch.float64
+    return real.to_complex() if is_complex else real
+
+
+def whole_number(value: object, name: str, minimum: int = 1) -> int:
+    """Return `value` as an int of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def real_number(value: Any, name: str, low: float = 0.0, high: float = math.inf) -> float:
+    """Return `value` as a finite float from `low` to `high`."""
+    scalar = isinstance(value, numbers.Real) or (hasattr(value, "item") and not shape_of(value))
+    if not (scalar and math.isfinite(value) and low <= value <= high):
+        span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise InputError(f"{name} must be a finite number {span}, not {value!r}.")
+    return float(value)
+
+
+def one_of(value: str, name: str, options: Collection[str]) -> str:
+    """Return `value` if it is among the options."""
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def normalise(array: Array) -> tuple[Array, float]:
+    """Return the unit vector and the norm, without overflow. Zero stays zero."""
+    largest = float(np.abs(array).max())
+    if largest < np.finfo(np.float64).tiny:
+        return np.zeros_like(array), 0.0
+    scaled = array / largest
+    norm = float(np.linalg.norm(scaled))
+    return scaled / norm, largest * norm
+
+
+def qubits_for(size: int) -> int:
+    """Return the number of qubits that index `size` entries."""
+    return (size - 1).bit_length()

@@ -1,0 +1,39 @@
+"""The exceptions and the warning that the package raises."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from pathlib import Path
+from traceback import walk_stack
+
+
+class HybridQMLError(Exception):
+    """Base class of every error that hybridqml raises."""
+
+
+class InputError(HybridQMLError, ValueError):
+    """An argument, a file or a checkpoint cannot be used as it is."""
+
+
+class LimitError(HybridQMLError, ValueError):
+    """A problem is too large or too ill-conditioned to simulate."""
+
+
+class TooFewShotsError(HybridQMLError, ValueError):
+    """Too few shots were accepted to estimate anything from them."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate or less complete than was asked for."""
+
+
+def warn_accuracy(message: str) -> None:
+    """Issue an `AccuracyWarning` at the first caller outside this package."""
+    package = Path(__file__).parent
+    level = 1
+    for frame, _ in walk_stack(inspect.currentframe()):
+        if not Path(frame.f_code.co_filename).is_relative_to(package):
+            break
+        level += 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

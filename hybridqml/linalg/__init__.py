@@ -1,0 +1,1 @@
+"""Embedding, clock planning, HHL, read-out and least squares."""

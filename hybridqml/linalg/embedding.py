@@ -1,0 +1,164 @@
+"""Any matrix as a Hermitian one on whole qubits, scaled to a largest eigenvalue of 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from hybridqml._inputs import Array, qubits_for
+from hybridqml.errors import InputError, LimitError
+
+MAX_UNKNOWNS = 512
+MAX_CONDITION = 1e5
+
+_EPSILON = float(np.finfo(np.float64).eps)
+
+
+@dataclass(frozen=True)
+class Port:
+    """Where vectors on one side of the matrix sit in the register, and in which basis."""
+
+    entries: slice
+    register: int
+    basis: Array | None = None
+
+    def load(self, vectors: Array) -> Array:
+        """Return the user's vectors as register entries."""
+        return self.place(vectors if self.basis is None else self.basis @ vectors)
+
+    def outside(self, vectors: Array) -> Array:
+        """Return the part of the user's vectors that `load` leaves behind."""
+        if self.basis is None:
+            return np.zeros_like(vectors)
+        return vectors - self.basis.conj().T @ (self.basis @ vectors)
+
+    def place(self, vectors: Array) -> Array:
+        """Pad a vector, or a matrix's columns one after another, to fill whole registers."""
+        columns = vectors.reshape(len(vectors), -1)
+        state = np.zeros((2 ** qubits_for(columns.shape[1]), self.register), dtype=columns.dtype)
+        state[: columns.shape[1], self.entries] = columns.T
+        return state.ravel()
+
+    def unload(self, entries: Array, errors: Array) -> tuple[Array, Array]:
+        """Return measured entries and their standard errors in the user's basis."""
+        if self.basis is None:
+            return entries, errors
+        return self.basis.conj().T @ entries, np.sqrt(np.abs(self.basis.T) ** 2 @ errors**2)
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """H, such that H⁻¹ takes b at the `rows` port to `scale` · A⁺b at the `columns` port."""
+
+    eigenvalues: Array
+    eigenvectors: Array
+    scale: float
+    rows: Port
+    columns: Port
+
+    @property
+    def condition(self) -> float:
+        """The ratio of the largest to the smallest singular value that is inverted."""
+        return 1 / float(np.abs(self.eigenvalues).min())
+
+    @property
+    def signed(self) -> bool:
+        """Whether the clock must hold negative eigenvalues."""
+        return bool(self.eigenvalues.min() < 0)
+
+    def adjoint(self) -> Embedding:
+        """Return the embedding of A†: the same H, entered from the other side."""
+        return replace(self, rows=self.columns, columns=self.rows)
+
+
+def check_unknowns(unknowns: int, name: str) -> None:
+    """Refuse a matrix that is too wide. This needs its shape alone."""
+    if unknowns > MAX_UNKNOWNS:
+        raise LimitError(
+            f"{name} has {unknowns:,} unknowns, past the limit of {MAX_UNKNOWNS} that can be "
+            "simulated. Use fewer features, or a classical solver."
+        )
+
+
+def embed_square(matrix: Array, precision: float) -> Embedding:
+    """Embed an invertible matrix: as it is if Hermitian, and dilated otherwise."""
+    size = len(matrix)
+    largest = float(np.abs(matrix).max())
+    matrix = matrix / (largest or 1)
+    singular_values = scipy.linalg.svdvals(matrix, check_finite=False)
+    if singular_values[-1] * MAX_CONDITION < singular_values[0] or largest == 0:
+        if _scaled_rank(matrix, precision) < size:
+            raise InputError(
+                "A is singular (its condition number is infinite to working precision), so "
+                "Ax = b has no unique solution. Use hybridqml.lstsq(A, b) for the minimum-norm "
+                "least-squares one."
+            )
+        _check_condition(singular_values)
+    if np.abs(matrix - matrix.conj().T).max() <= 4 * _EPSILON:
+        eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+        return _padded(eigenvalues, eigenvectors, largest, size)
+    # H = [[0, A†], [A, 0]] has eigenvalues ±σ, where A†A would square the condition number.
+    left, singular_values, right = np.linalg.svd(matrix)
+    right = right.conj().T
+    eigenvectors = np.block([[right, right], [left, -left]]) / np.sqrt(2)
+    dilated = _padded(np.append(singular_values, -singular_values), eigenvectors, largest, size)
+    return replace(dilated, rows=replace(dilated.rows, entries=slice(size, 2 * size)))
+
+
+def embed_factor(matrix: Array, precision: float) -> Embedding:
+    """Embed any matrix UΣV† by its square factor VΣV†, for the minimum-norm least squares."""
+    size = matrix.shape[1]
+    largest = float(np.abs(matrix).max()) or 1.0
+    matrix = matrix / largest
+    left, singular_values, right = np.linalg.svd(matrix, full_matrices=len(matrix) < size)
+    above_rounding = singular_values > 8 * size * _EPSILON * singular_values[0]
+    rank = int(above_rounding.sum())
+    if rank and singular_values[rank - 1] * MAX_CONDITION < singular_values[0]:
+        rank = min(rank, _scaled_rank(singular_values[:, None] * right[: len(matrix)], precision))
+        _check_condition(singular_values[:rank])
+    # Neither port reaches the null space, so any eigenvalue inside the spectrum can fill it.
+    eigenvalues = np.full(size, singular_values[0] or 1.0)
+    eigenvalues[:rank] = singular_values[:rank]
+    embedding = _padded(eigenvalues, right.conj().T, largest, size)
+    kept = right[:rank].conj().T
+    return replace(
+        embedding,
+        rows=replace(embedding.rows, basis=kept @ left[:, :rank].conj().T),
+        columns=replace(embedding.columns, basis=None if rank == size else kept @ right[:rank]),
+    )
+
+
+def _scaled_rank(matrix: Array, precision: float) -> int:
+    """Return the rank with unit columns, where a small unit is not mistaken for dependence."""
+    norms = np.linalg.norm(matrix, axis=0)
+    empty = norms <= (_EPSILON / 4) * norms.max()
+    values = scipy.linalg.svdvals(matrix / np.where(empty, np.inf, norms))
+    tolerance = max(4 * precision, 8 * matrix.shape[1] * _EPSILON)
+    return int((values > tolerance * values[0]).sum())
+
+
+def _check_condition(singular_values: Array) -> None:
+    condition = singular_values[0] / max(singular_values[-1], 1e-300)
+    if condition > MAX_CONDITION * (1 + 1e-9):
+        raise LimitError(
+            f"The matrix is too ill-conditioned to simulate: its condition number is "
+            f"{condition:.3g}, past the limit of {MAX_CONDITION:.0e}. Scale its columns to similar "
+            "sizes (standardise the features), drop nearly dependent ones, or add a ridge "
+            "(lstsq's ridge, or an optimizer's weight_decay)."
+        )
+
+
+def _padded(eigenvalues: Array, eigenvectors: Array, unit: float, unknowns: int) -> Embedding:
+    largest = float(np.abs(eigenvalues).max())
+    register = 2 ** max(qubits_for(len(eigenvalues)), 1)
+    extra = register - len(eigenvalues)
+    port = Port(slice(0, unknowns), register)
+    return Embedding(
+        eigenvalues=np.pad(eigenvalues / largest, (0, extra), constant_values=1.0),
+        eigenvectors=scipy.linalg.block_diag(eigenvectors, np.eye(extra)),
+        scale=unit * largest,
+        rows=port,
+        columns=port,
+    )

@@ -1,0 +1,85 @@
+"""Backward passes made of circuits.
+
+Differentiating a state preparation gives NaN at a zero amplitude, so no gradient passes through
+one. The derivative of a solve is more solves, and that of a fidelity is a signed overlap.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch.autograd.function import once_differentiable
+
+from hybridqml._inputs import Array, ArrayLike
+from hybridqml.linalg.embedding import Embedding
+
+
+def needs_grad(*inputs: ArrayLike) -> bool:
+    """Return whether autograd is recording any of the inputs."""
+    return torch.is_grad_enabled() and any(
+        isinstance(value, torch.Tensor) and value.requires_grad for value in inputs
+    )
+
+
+def on_graph(value: ArrayLike, checked: Array) -> torch.Tensor:
+    """Return a checked input as a tensor, attached to the original if that needs a gradient."""
+    copy = torch.from_numpy(checked)
+    return value.to_dense().to("cpu", copy.dtype, copy=True) if needs_grad(value) else copy
+
+
+def with_gradient_of(surrogate: torch.Tensor, measured: complex) -> torch.Tensor:
+    """Return the measured value, with the surrogate's derivative."""
+    return measured + (surrogate - surrogate.detach())
+
+
+def inner(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
+    """Return ⟨a|b⟩ over all entries, whatever the dtypes."""
+    return (a.conj() * b).sum()
+
+
+def fidelity(a: torch.Tensor, b: torch.Tensor, overlap: complex) -> torch.Tensor:
+    """Return |⟨a|b⟩|² of the normalised vectors, differentiable about a measured `overlap`."""
+    a, b = (vector / torch.linalg.vector_norm(vector.detach()) for vector in (a, b))
+    product = with_gradient_of(inner(a, b), overlap)
+    return inner(product, product).real / (inner(a, a).real * inner(b, b).real)
+
+
+class PseudoInverse(torch.autograd.Function):
+    """x = A⁺b, whose value is already measured (Golub and Pereyra, 1973, for the derivative)."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        matrix: torch.Tensor,
+        b: torch.Tensor,
+        x: Array,
+        embedding: Embedding,
+        solve: Callable[[Embedding, Array], Array],
+    ) -> torch.Tensor:
+        """Return x, and keep what the backward pass needs."""
+        ctx.embedding, ctx.solve, ctx.shape = embedding, solve, b.shape
+        ctx.b, ctx.x = b.numpy(force=True).reshape(len(b), -1), x.reshape(len(x), -1)
+        ctx.real_inputs = (not matrix.is_complex(), not b.is_complex())
+        return torch.from_numpy(x.copy())
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        """Solve with A† for b's gradient. A's takes up to two more solves if A is not square."""
+        embedding, solve, x = ctx.embedding, ctx.solve, ctx.x
+        g = gradient.numpy(force=True).reshape(x.shape)
+        u = solve(embedding.adjoint(), g)
+        for_matrix = None
+        if ctx.needs_input_grad[0]:
+            for_matrix = -u @ x.conj().T
+            if embedding.rows.basis is not None:
+                for_matrix += embedding.rows.outside(ctx.b) @ solve(embedding, u).conj().T
+            if embedding.columns.basis is not None:
+                for_matrix += solve(embedding.adjoint(), x) @ embedding.columns.outside(g).conj().T
+        gradients = (
+            None if array is None else torch.from_numpy((array.real if real else array).copy())
+            for array, real in zip((for_matrix, u.reshape(ctx.shape)), ctx.real_inputs, strict=True)
+        )
+        return (*gradients, None, None, None)

@@ -1,0 +1,94 @@
+"""What the solver returns: values, and what they cost."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+
+from hybridqml.backend import Circuit
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a quantum computer would run for a result. Simulator shortcuts do not lower it.
+
+    `gates`, `gate_counts` and `depth` describe the last and largest circuit in U3 and CNOT gates.
+    They compile it on first use, which takes seconds for a large clock.
+
+    Attributes:
+        qubits: The width of the widest circuit.
+        clock_qubits: The size of its clock.
+        circuits: How many circuits ran.
+        shots: Their shots in all; 0 for exact probabilities.
+        passes: The most runs of the HHL block in one circuit. Amplification raises it above 1.
+    """
+
+    qubits: int = 0
+    clock_qubits: int = 0
+    circuits: int = 0
+    shots: int = 0
+    passes: int = 0
+    _circuit: Circuit | None = field(default=None, repr=False, compare=False)
+
+    def __add__(self, other: Resources) -> Resources:
+        largest = max(other, self, key=lambda part: (part.clock_qubits, part.passes, part.qubits))
+        return Resources(
+            max(self.qubits, other.qubits),
+            largest.clock_qubits,
+            self.circuits + other.circuits,
+            self.shots + other.shots,
+            max(self.passes, other.passes),
+            largest._circuit,
+        )
+
+    @property
+    def gate_counts(self) -> dict[str, int]:
+        """The number of elementary gates of each kind."""
+        return dict(self._elementary.count_ops()) if self._circuit else {}
+
+    @property
+    def gates(self) -> int:
+        """The number of elementary gates."""
+        return sum(self.gate_counts.values())
+
+    @property
+    def depth(self) -> int:
+        """The depth in elementary gates."""
+        return int(self._elementary.depth()) if self._circuit else 0
+
+    @cached_property
+    def _elementary(self) -> Any:
+        return self._circuit and self._circuit.elementary()
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solved system.
+
+    Attributes:
+        x: The solution, with its signs and scale.
+        success_probability: The share of shots that HHL accepts, without amplification. There is
+            one per column for a matrix of right-hand sides.
+        error_bound: The clock's bound on ‖x − x_true‖ / ‖x_true‖. Shots and noise add to it.
+        standard_error: The shot noise of each entry of `x`; zero for exact probabilities. For a
+            complex entry it covers both parts.
+        resources: The circuits that this took.
+        fit_quality: From `lstsq` only: |⟨y|Xx⟩| of the normalised vectors, 1 for a perfect fit.
+    """
+
+    x: torch.Tensor
+    success_probability: torch.Tensor
+    error_bound: float
+    standard_error: torch.Tensor
+    resources: Resources
+    fit_quality: torch.Tensor | None = None
+
+
+class Spectrum(NamedTuple):
+    """Eigenvalues in ascending order, and the share of ‖b‖² that lies on each."""
+
+    eigenvalues: torch.Tensor
+    weights: torch.Tensor

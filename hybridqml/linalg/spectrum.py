@@ -1,0 +1,44 @@
+"""The spectrum of an embedded matrix, as a right-hand side sees it."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+from hybridqml._inputs import Array, qubits_for
+from hybridqml.backend import Circuit, Sampler
+from hybridqml.circuits.phase import Evolution, estimate_phase
+from hybridqml.circuits.states import prepare
+from hybridqml.linalg.embedding import Embedding
+from hybridqml.linalg.peaks import MIN_RULER_QUBITS, Peak, Ruler
+
+_WIDEST_CIRCUIT = 22
+_MIN_WEIGHT = 1e-12
+
+
+def read_peaks(embedding: Embedding, state: Array, sampler: Sampler, tol: float) -> list[Peak]:
+    """Grow the clock until each peak is one eigenvalue to within `tol`, or cannot grow more."""
+    data = qubits_for(len(state))
+    sampler.require(data + MIN_RULER_QUBITS, "The spectrum", "Use a smaller matrix")
+    largest = max(min(sampler.qubit_limit, _WIDEST_CIRCUIT) - data, MIN_RULER_QUBITS)
+    qubits = min(6 + math.ceil(math.log2(embedding.condition)), largest)
+    while True:
+        ruler = Ruler(qubits, -1.0 if embedding.signed else 0.0, 1.0)
+        evolution = Evolution(ruler.turns(embedding.eigenvalues), embedding.eigenvectors)
+        gates = partial(_load_and_estimate, state, evolution, ruler)
+        histogram = sampler.run(Circuit(gates, qubits + data, range(qubits)))
+        peaks = [peak for peak in ruler.peaks(histogram, sampler) if peak.weight > _MIN_WEIGHT]
+        if qubits == largest or all(is_resolved(peak, tol) for peak in peaks):
+            return peaks
+        qubits = min(qubits + 2, largest)
+
+
+def is_resolved(peak: Peak, tol: float) -> bool:
+    """Return whether a peak's eigenvalues are all within about `tol` of it."""
+    return peak.spread <= tol * abs(peak.value) / 10
+
+
+def _load_and_estimate(state: Array, evolution: Evolution, ruler: Ruler) -> None:
+    data = range(ruler.qubits, ruler.qubits + qubits_for(len(state)))
+    prepare(state, data)
+    estimate_phase(evolution, ruler.window, range(ruler.qubits), data[-evolution.qubits :])
