@@ -3,10 +3,24 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
+
+_SILENCED = ContextVar("silenced", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hide bars in a worker, whose parent draws its own on the same terminal."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
 
 
 def progress_bar(
@@ -22,5 +36,5 @@ def progress_bar(
         unit=unit,
         delay=1,
         leave=False,
-        disable=not (in_terminal or in_notebook),
+        disable=_SILENCED.get() or not (in_terminal or in_notebook),
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import json
 import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from qiskit import QuantumCircuit, qasm2
-from qiskit_aer.noise import NoiseModel
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from hybridqml import _aer
 from hybridqml._inputs import Array, whole_number
@@ -68,6 +70,21 @@ class Backend:
         noise = "" if self.noise_model is None else ", noise_model=..."
         return f"Backend({self.device!r}, shots={self.shots}, seed={self.seed}{noise})"
 
+    def _reseeded(self, seed: int) -> Backend:
+        fresh = copy.copy(self)
+        fresh.seed, fresh._streams = seed, 0
+        return fresh
+
+    def _description(self) -> dict[str, Any]:
+        """Return what decides a result, apart from the seed, as plain values."""
+        noise = None
+        if self.noise_model is not None:
+            errors = self.noise_model.to_dict(serializable=True)["errors"]
+            noise = [{key: error[key] for key in error if key != "id"} for error in errors]
+            noise = json.loads(json.dumps(noise, default=str))
+        device = getattr(self.device, "__qualname__", None) or str(self.device)
+        return {"device": device, "shots": self.shots, "noise": noise}
+
     def _check_device(self) -> None:
         if isinstance(self.device, str):
             if self.device not in qml.plugin_devices:
@@ -89,6 +106,26 @@ class Backend:
         if self.shots is None:
             raise InputError("A noise_model is sampled, so it needs shots. Pass shots=20_000.")
         _aer.noisy_basis(self.noise_model)
+
+
+def check_backend(backend: Backend | None) -> Backend:
+    """Return the user's backend, or the default one."""
+    if backend is None:
+        return Backend()
+    if not isinstance(backend, Backend):
+        raise InputError(
+            f"backend must be a hybridqml.Backend, not {backend!r}. "
+            "Wrap a device name as Backend(name)."
+        )
+    return backend
+
+
+def depolarizing_noise(level: float) -> NoiseModel:
+    """Return depolarising noise of this strength on CNOTs, and a tenth of it on SX and X gates."""
+    model = NoiseModel()
+    model.add_all_qubit_quantum_error(depolarizing_error(level, 2), ["cx"])
+    model.add_all_qubit_quantum_error(depolarizing_error(level / 10, 1), ["sx", "x"])
+    return model
 
 
 @dataclass(frozen=True)
@@ -125,13 +162,7 @@ class Sampler:
     """
 
     def __init__(self, backend: Backend | None) -> None:
-        if backend is None:
-            backend = Backend()
-        if not isinstance(backend, Backend):
-            raise InputError(
-                f"backend must be a hybridqml.Backend, not {backend!r}. "
-                "Wrap a device name as Backend(name)."
-            )
+        backend = check_backend(backend)
         self.backend = backend
         self.shots = backend.shots
         self.key = [

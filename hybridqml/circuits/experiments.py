@@ -67,13 +67,17 @@ class _Layout:
         prepare(point, copy)
         swap_test(self.control, self.data, copy)
 
-    def interfere(self, state: Array, reference: Array, shift: float, imaginary: bool) -> None:
-        split(reference, state, self.control, self.data)
+    def interfere(
+        self, state: Array, reference: Array, shift: float, imaginary: bool, share: float = 0.5
+    ) -> None:
+        split(reference, state, self.control, self.data, share)
         self.block.apply(ANCILLA, self.clock, self.system, Bypass(self.control, shift))
         recombine(self.control, imaginary)
 
-    def project(self, state: Array, reference: Array, shift: float, imaginary: bool) -> None:
-        self.interfere(state, reference, shift, imaginary)
+    def project(
+        self, state: Array, reference: Array, shift: float, imaginary: bool, share: float = 0.5
+    ) -> None:
+        self.interfere(state, reference, shift, imaginary, share)
         undo(partial(prepare, reference, self.data))()
 
 
@@ -101,11 +105,16 @@ def interference(
 
 
 def overlap(
-    block: Block, state: Array, reference: Array, shift: float = 1.0, imaginary: bool = False
+    block: Block,
+    state: Array,
+    reference: Array,
+    shift: float = 1.0,
+    imaginary: bool = False,
+    share: float = 0.5,
 ) -> Experiment:
-    """Read |shift ± ⟨reference|y⟩|² / 4, with the sign on the control."""
+    """Read |√share · shift ± √(1 − share) · ⟨reference|y⟩|² / 2, with the sign on the control."""
     wires = _Layout(block, state, controlled=True)
-    gates = partial(wires.project, state, reference, shift, imaginary)
+    gates = partial(wires.project, state, reference, shift, imaginary, share)
     accept = wires.accept | dict.fromkeys(wires.data, 0)
     return Experiment(gates, wires.qubits, accept, [wires.control])
 

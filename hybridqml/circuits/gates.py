@@ -31,8 +31,8 @@ class Stage(Operation):
 
     def __init__(self, title: str, gates: Callable[[], object], wires: Wires) -> None:
         super().__init__(wires=list(wires))
-        # PennyLane would parse a name with brackets as a symbolic operator.
-        self.name = title.replace("\n", "").replace("(", " ").replace(")", "")
+        # Devices recognise gates by name, and parse one with brackets as a symbolic operator.
+        self.name = "Stage: " + title.replace("\n", "").replace("(", " ").replace(")", "")
         self.hyperparameters.update(title=title, gates=gates)
 
     def label(self, *args: Any, **kwargs: Any) -> str:

@@ -80,9 +80,9 @@ def unit_vector(vector: ArrayLike, name: str) -> Array:
     return unit
 
 
-def split(zero: Array, one: Array, control: Wire, wires: Wires) -> None:
-    """Prepare (|0⟩|zero⟩ + |1⟩|one⟩) / √2."""
-    qml.Hadamard(control)
+def split(zero: Array, one: Array, control: Wire, wires: Wires, share: float = 0.5) -> None:
+    """Prepare √share · |0⟩|zero⟩ + √(1 − share) · |1⟩|one⟩."""
+    qml.RY(2 * np.arccos(np.sqrt(share)), control)
     prepare(np.stack([zero, one]), wires, [control])
 
 

@@ -113,11 +113,8 @@ def embed_factor(matrix: Array, precision: float) -> Embedding:
     largest = float(np.abs(matrix).max()) or 1.0
     matrix = matrix / largest
     left, singular_values, right = np.linalg.svd(matrix, full_matrices=len(matrix) < size)
-    above_rounding = singular_values > 8 * size * _EPSILON * singular_values[0]
-    rank = int(above_rounding.sum())
-    if rank and singular_values[rank - 1] * MAX_CONDITION < singular_values[0]:
-        rank = min(rank, _scaled_rank(singular_values[:, None] * right[: len(matrix)], precision))
-        _check_condition(singular_values[:rank])
+    rank = numerical_rank(singular_values, right, precision)
+    _check_condition(singular_values[: rank or 1])
     # Neither port reaches the null space, so any eigenvalue inside the spectrum can fill it.
     eigenvalues = np.full(size, singular_values[0] or 1.0)
     eigenvalues[:rank] = singular_values[:rank]
@@ -128,6 +125,20 @@ def embed_factor(matrix: Array, precision: float) -> Embedding:
         rows=replace(embedding.rows, basis=kept @ left[:, :rank].conj().T),
         columns=replace(embedding.columns, basis=None if rank == size else kept @ right[:rank]),
     )
+
+
+def triangle_of(*blocks: Array) -> Array:
+    """Return R of the stacked blocks' QR: at most one row per column, and the same RᵀR."""
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+
+
+def numerical_rank(singular_values: Array, right: Array, precision: float) -> int:
+    """Return the rank of UΣV† from Σ and V†, for data that was rounded to `precision`."""
+    rank = int((singular_values > 8 * len(right.T) * _EPSILON * singular_values[0]).sum())
+    if rank and singular_values[rank - 1] * MAX_CONDITION < singular_values[0]:
+        factor = singular_values[:, None] * right[: len(singular_values)]
+        return min(rank, _scaled_rank(factor, precision))
+    return rank
 
 
 def _scaled_rank(matrix: Array, precision: float) -> int:

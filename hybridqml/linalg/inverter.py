@@ -26,6 +26,11 @@ MIN_TOL = 1e-7
 MAX_CLOCK_QUBITS = 21
 MAX_PASSES = 10**6
 
+_PILOTS = 4
+_PILOT_SHARE = 8
+_MIN_PILOT_SHOTS = 100
+_CLEAR_COUNT = 10  # accepted shots that fix θ well enough
+
 Design: TypeAlias = Callable[[Block], Experiment]
 
 
@@ -98,18 +103,20 @@ class Inverter:
         resources = Resources(full.qubits, self.plan.qubits, 1, shots or 0, passes, circuit)
         return Outcome(frequencies, shots, resources)
 
-    def run_amplified(self, design: Design, enough: float, max_passes: int) -> Outcome:
-        """Repeat an experiment with more passes until `enough` shots are accepted."""
-        outcome = self.run(design)
-        while outcome.shots and outcome.count < enough:
+    def run_amplified(self, design: Design, max_passes: int) -> Outcome:
+        """Spend a few of the shots on finding how far to amplify, and the rest on that depth."""
+        shots, passes, spent = self.sampler.shots or 0, 1, Resources()
+        per_pilot = shots // _PILOT_SHARE
+        for _ in range(_PILOTS if max_passes >= 3 and per_pilot >= _MIN_PILOT_SHOTS else 0):
+            pilot = self.run(design, passes, per_pilot)
+            spent += pilot.resources
             # Judged from an upper limit on θ, the next run cannot turn past π/2 and wrap round.
-            most = (outcome.count + 4 * math.sqrt(outcome.count) + 10) / outcome.shots
-            passes = odd_below(min(1.1 * outcome.resources.passes / angle_of(most), max_passes))
-            if passes <= outcome.resources.passes:
+            most = (pilot.count + 4 * math.sqrt(pilot.count) + 10) / per_pilot
+            passes = max(passes, odd_below(min(1.1 * passes / angle_of(most), max_passes)))
+            if pilot.count >= _CLEAR_COUNT or passes == pilot.resources.passes:
                 break
-            deeper = self.run(design, passes)
-            outcome = replace(deeper, resources=outcome.resources + deeper.resources)
-        return outcome
+        outcome = self.run(design, passes, shots - spent.shots)
+        return replace(outcome, resources=spent + outcome.resources)
 
     def _run_shortcut(self, experiment: Experiment, passes: int, shots: int | None) -> Array:
         accepted = experiment.accepted(self.sampler.exact(experiment.circuit()))

@@ -19,7 +19,7 @@ from hybridqml._inputs import (
 )
 from hybridqml.backend import Backend, Sampler
 from hybridqml.errors import InputError
-from hybridqml.linalg.embedding import Embedding, check_unknowns, embed_factor
+from hybridqml.linalg.embedding import Embedding, check_unknowns, embed_factor, triangle_of
 from hybridqml.linalg.gradients import on_graph
 from hybridqml.linalg.readout import fidelity_of
 from hybridqml.linalg.results import Resources, Solution
@@ -105,7 +105,7 @@ class _PseudoSolver(HHL):
 
 def _fit_quality(X: Array, y: Array, x: Array, sampler: Sampler) -> tuple[float, Resources]:
     # Rotating the rows keeps every inner product, and fits any number of them on a few qubits.
-    rotated = np.linalg.qr(np.column_stack([X, normalise(y)[0]]), mode="r")
+    rotated = triangle_of(np.column_stack([X, normalise(y)[0]]))
     (target, size), (fitted, fit) = normalise(rotated[:, -1]), normalise(rotated[:, :-1] @ x)
     if size == 0 or fit == 0:
         return float(size == 0), Resources()

@@ -27,7 +27,8 @@ MIN_ACCEPTED = 20
 _ROUNDS = 4
 _MIN_ROUND_SHOTS = 100
 _SAFE_ERRORS = 6  # an estimate this many standard errors off would wrap the next round
-_WANTED_PRECISION = 1e-3  # relative; deeper circuits than this needs are not run
+_REFERENCE_SHARE = 1 / 8  # a weak reference adds less shot noise to a small overlap
+_WANTED_PRECISION = 1e-4  # relative; deeper circuits than this needs are not run
 
 Value = TypeVar("Value", float, Array)
 
@@ -46,7 +47,7 @@ def read_solution(
 ) -> Outcome:
     """Run plain HHL, amplified if allowed, and insist on `needed` accepted shots."""
     design = partial(experiments.solution, state=state, basis=basis)
-    outcome = inverter.run_amplified(design, (inverter.sampler.shots or 0) / 4, max_passes)
+    outcome = inverter.run_amplified(design, max_passes)
     require_accepted(inverter, outcome, max(needed, MIN_ACCEPTED))
     return outcome
 
@@ -57,7 +58,7 @@ def require_accepted(inverter: Inverter, outcome: Outcome, needed: int) -> None:
         return
     worst_case = (inverter.plan.constant / inverter.plan.top) ** 2
     share = max((outcome.count - 2 * math.sqrt(outcome.count)) / outcome.shots, worst_case)
-    shots = float(f"{2.2 * needed / share:.1e}")
+    shots = float(f"{2.2 * needed / share * (inverter.sampler.shots or 0) / outcome.shots:.1e}")
     other_way = "" if outcome.resources.passes > 1 else ", amplitude amplification (amplify=True)"
     raise TooFewShotsError(
         f"Only {outcome.count:,} of {outcome.shots:,} shots were accepted, and {needed:,} are "
@@ -110,9 +111,11 @@ def read_real_overlap(
     budget = inverter.sampler.shots or 0
     per_round = budget // _ROUNDS
     amplified = max_passes >= 3 and per_round >= _MIN_ROUND_SHOTS
-    design = partial(experiments.overlap, state=state, reference=reference)
+    design = partial(experiments.overlap, state=state, reference=reference, share=_REFERENCE_SHARE)
     first = _difference(inverter.run(design, shots=per_round if amplified else None))
-    value, error, resources = float(first.value[0]), float(first.error[0]), first.resources
+    contrast = 2 * math.sqrt(_REFERENCE_SHARE * (1 - _REFERENCE_SHARE))
+    value, error = float(first.value[0]) / contrast, float(first.error[0]) / contrast
+    resources = first.resources
     while amplified and (left := budget - resources.shots) > 0:
         safe = math.pi / (2 * _SAFE_ERRORS * error)
         precise = 1 / (_WANTED_PRECISION * max(abs(value) - 2 * error, 1e-12) * math.sqrt(left))
@@ -130,7 +133,7 @@ def read_real_overlap(
 
 def fidelity_of(same: float, different: float) -> float:
     """Return |⟨a|b⟩|² from the two frequencies of a SWAP test. Shots can put it below zero."""
-    return min(max((same - different) / (same + different), 0.0), 1.0)
+    return min(max(float((same - different) / (same + different)), 0.0), 1.0)
 
 
 def distance_of(outcome: Outcome) -> Estimate[float]:
@@ -142,7 +145,7 @@ def distance_of(outcome: Outcome) -> Estimate[float]:
     fidelity, spread = fidelity_of(*outcome.frequencies), 0.0
     if outcome.shots:
         # Half a count on each side keeps a unanimous result from claiming no error.
-        different = (outcome.frequencies[1] * outcome.shots + 0.5) / (outcome.count + 1)
+        different = (float(outcome.frequencies[1]) * outcome.shots + 0.5) / (outcome.count + 1)
         spread = 2 * math.sqrt(different * (1 - different) / outcome.count)
     low, high = max(fidelity - spread, 0.0), min(fidelity + spread, 1.0)
     error = (distance(low) - distance(high)) * spread / (high - low) if spread else 0.0

@@ -26,7 +26,7 @@ from hybridqml.backend import Backend, Circuit, Sampler
 from hybridqml.circuits import experiments
 from hybridqml.circuits.gates import Wire, Wires, check_registers
 from hybridqml.circuits.states import prepare
-from hybridqml.errors import InputError, warn_accuracy
+from hybridqml.errors import InputError, LimitError, warn_accuracy
 from hybridqml.linalg import gradients, readout, spectrum
 from hybridqml.linalg.clock import MIN_CLOCK_QUBITS
 from hybridqml.linalg.embedding import Embedding, check_unknowns, embed_factor, embed_square
@@ -152,8 +152,7 @@ class HHL:
             raise InputError("point is zero, so it has no direction. Pass a non-zero vector.")
         other = normalise(self._embedding.columns.place(vector))[0]
         design = partial(experiments.swap, state=self._state(rhs), point=other)
-        enough = (self._inverter.sampler.shots or 0) / 4
-        outcome = self._inverter.run_amplified(design, enough, self._max_passes)
+        outcome = self._inverter.run_amplified(design, self._max_passes)
         readout.require_accepted(self._inverter, outcome, readout.MIN_ACCEPTED)
         value = readout.distance_of(outcome).value
         if not gradients.needs_grad(self._matrix, b, point):
@@ -284,6 +283,8 @@ class HHL:
         design = partial(experiments.interference, state=state, reference=reference)
         read = readout.read_amplitudes(self._inverter, design, plain, is_complex)
         scale = self._inverter.unit * norm * math.sqrt(size)
+        if not math.isfinite(scale):
+            raise LimitError("x overflows float64, because b is so much larger than A. Rescale b.")
         x, error = port.unload(read.value[port.entries], read.error[port.entries])
         estimate = readout.Estimate(x * scale, error * scale, read.resources)
         return estimate, float(plain.unamplified.sum())

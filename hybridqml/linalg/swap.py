@@ -38,8 +38,8 @@ def swap_test(a: ArrayLike, b: ArrayLike, *, backend: Backend | None = None) -> 
     value = fidelity_of(*sampler.run(swap_circuit(first, second)))
     if not gradients.needs_grad(a, b):
         return torch.tensor(value, dtype=result_dtype(a, b))
-    tensors = (gradients.on_graph(v, as_array(v, "", (1,), allow_complex=True)) for v in (a, b))
-    surrogate = gradients.fidelity(*tensors, overlap=_signed_overlap(first, second, sampler))
+    one, other = (gradients.on_graph(v, as_array(v, "", (1,), allow_complex=True)) for v in (a, b))
+    surrogate = gradients.fidelity(one, other, _signed_overlap(first, second, sampler))
     return gradients.with_gradient_of(surrogate, value).to(result_dtype(a, b))
 
 

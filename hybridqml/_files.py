@@ -1,0 +1,60 @@
+"""Writing files whole, with users' text kept as text."""
+
+from __future__ import annotations
+
+import os
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hybridqml.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def make_folder(path: str | Path) -> Path:
+    """Create a folder and its parents, if they are missing."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot use {path} as a folder: {error.strerror}. Name another."
+        ) from error
+    return Path(path)
+
+
+def write_atomically(files: Mapping[Path, bytes]) -> None:
+    """Write every file beside its place, and only then move them all in."""
+    drafts = {path: path.with_name(f".{path.name}.{secrets.token_hex(4)}") for path in files}
+    try:
+        for path, draft in drafts.items():
+            if path.is_dir():
+                raise InputError(f"Cannot write {path}: it is a folder. Move it away.")
+            with draft.open("wb") as file:
+                file.write(files[path])
+                file.flush()
+                os.fsync(file.fileno())
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+
+
+def csv_bytes(frame: pd.DataFrame) -> bytes:
+    """Return CSV in which no spreadsheet takes a name or a text cell for a formula."""
+    safe = frame.rename(columns=_defused)
+    for index, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "biufc":
+            safe.isetitem(index, frame.iloc[:, index].map(_defused))
+    return str(safe.to_csv(index=False, lineterminator="\n")).encode()
+
+
+def _defused(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
