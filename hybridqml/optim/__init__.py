@@ -1,0 +1,1 @@
+"""Training problems, and the learning-rate schedulers that measure them."""

@@ -1,0 +1,210 @@
+"""What both schedulers share: their problem, their circuits and their checkpoints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import asdict
+from typing import Any, ClassVar, TypeVar
+
+import torch
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from hybridqml._inputs import qubits_for, whole_number
+from hybridqml.backend import Backend, Sampler
+from hybridqml.errors import InputError
+from hybridqml.linalg.embedding import embed_factor
+from hybridqml.linalg.inverter import Inverter, check_tol
+from hybridqml.optim.history import History, Measurement
+from hybridqml.optim.problem import Problem, Quadratic, Slot
+from hybridqml.optim.replicas import check_whole, on_first_rank
+
+FORMAT_VERSION = 1
+
+_TOL = 1e-4
+_NOISY_TOL = 1e-2  # under noise, the gates of a larger clock cost more accuracy than they buy
+_MAX_PASSES = 10_001
+
+Result = TypeVar("Result")
+
+
+class QuantumScheduler(LRScheduler):
+    """A scheduler that measures its problem with HHL."""
+
+    _rule: ClassVar[str]
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        problem: Problem,
+        *,
+        backend: Backend | None,
+        tol: float | None,
+        max_passes: int | None,
+        synchronize: bool,
+        last_epoch: int,
+    ) -> None:
+        # Accelerate and Lightning wrap the optimizer that really steps.
+        while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
+            optimizer = inner
+        if not isinstance(optimizer, Optimizer):
+            raise InputError(
+                f"optimizer must be a torch optimizer, not {type(optimizer).__name__}."
+            )
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"problem must be a LeastSquares or a GaussNewton, not {type(problem).__name__}. "
+                "Pass hybridqml.LeastSquares(X, y)."
+            )
+        self.optimizer = optimizer
+        self.history = History()
+        self._problem = problem
+        self._sampler = Sampler(backend)
+        self._synchronize = synchronize
+        noisy = self._sampler.backend.noise_model is not None
+        self._tol = (_NOISY_TOL if noisy else _TOL) if tol is None else check_tol(tol)
+        if max_passes is None:
+            max_passes = _MAX_PASSES if self._sampler.is_ideal else 1
+        self._max_passes = whole_number(max_passes, "max_passes")
+        self._prepared: tuple[Hashable, Inverter] | None = None
+        # The base class writes to the optimizer, so every check comes before it.
+        self._check_optimizer()
+        self._check_problem()
+        super().__init__(optimizer, last_epoch)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the state as plain Python values, which load with `weights_only=True`."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "rule": self._rule,
+            "last_epoch": self.last_epoch,
+            "step_count": self._step_count,
+            "base_lrs": [float(rate) for rate in self.base_lrs],
+            "last_lr": [float(rate) for rate in self._last_lr],
+            "sampler_key": list(self._sampler.key),
+            "sampler_position": self._sampler.position,
+            "history": [asdict(measurement) for measurement in self.history],
+            **self._rule_state(),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from `state_dict()`. Load the optimizer's state too, before or after."""
+        self._check_checkpoint(state_dict)
+        try:
+            history = History(Measurement(**entry) for entry in state_dict["history"])
+            key = [int(part) for part in state_dict["sampler_key"]]
+            base, last = (self._like_rates(state_dict[name]) for name in ("base_lrs", "last_lr"))
+            counts = [int(state_dict[n]) for n in ("last_epoch", "step_count", "sampler_position")]
+            self._load_rule_state(state_dict)
+        except InputError:
+            raise
+        except (TypeError, ValueError, KeyError) as error:
+            raise InputError(f"The checkpoint is damaged ({error}). Load another.") from error
+        self.history, self.base_lrs, self._last_lr, self._sampler.key = history, base, last, key
+        self.last_epoch, self._step_count, self._sampler.position = counts
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_prepared": None}
+
+    def _rule_state(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _load_rule_state(self, state: dict[str, Any]) -> None:
+        """Restore `_rule_state`, whole or not at all."""
+        raise NotImplementedError
+
+    def _check_optimizer(self) -> None:
+        for group in self.optimizer.param_groups:
+            if group.get("lr") is None:
+                raise InputError("The optimizer has no learning rate to schedule. Give it an lr.")
+            for tensor in group["params"]:
+                check_whole(tensor)
+                if tensor.is_complex():
+                    raise InputError("Complex parameters are not supported. Use real ones.")
+
+    def _check_problem(self) -> None:
+        slots = self._slots(lambda tensor: tensor.requires_grad)
+        if not any(slot.trained for slot in slots):
+            raise InputError(
+                "None of the optimizer's parameters requires a gradient. Unfreeze one."
+            )
+        quadratic = self._linearise(slots)
+        if quadratic is None:
+            raise InputError(
+                "The parameters or the loss hold NaN or infinite values. Initialise them again."
+            )
+        inverter = self._inverter(quadratic)
+        data = inverter.block.system_qubits + qubits_for(quadratic.residual.shape[1])
+        clock = 0 if self._sampler.is_ideal else inverter.plan.qubits
+        qubits = 2 + clock + data * (2 if self._rule == "adaptive" else 1)
+        self._sampler.require(qubits, "A measurement", "Use fewer features or outputs")
+
+    def _check_checkpoint(self, state: dict[str, Any]) -> None:
+        if not isinstance(state, dict) or state.get("rule") != self._rule:
+            raise InputError(
+                f"This is not the state of a {type(self).__name__}. Load it into the kind of "
+                "scheduler that saved it."
+            )
+        if state.get("format_version") != FORMAT_VERSION:
+            raise InputError(
+                f"The checkpoint has format version {state.get('format_version')!r}, and this "
+                f"release reads version {FORMAT_VERSION}. Upgrade hybridqml."
+            )
+
+    def _like_rates(self, saved: list[float]) -> list[float | torch.Tensor]:
+        """Return saved rates as tensors wherever the optimizer's are."""
+        groups = self.optimizer.param_groups
+        if len(saved) > len(groups):
+            raise InputError(
+                f"The checkpoint has {len(saved)} parameter groups and the optimizer has "
+                f"{len(groups)}. Build the optimizer as it was when saved."
+            )
+        return [
+            torch.full_like(group["lr"], rate) if torch.is_tensor(group["lr"]) else float(rate)
+            for group, rate in zip(groups, saved, strict=False)
+        ]
+
+    def _rates(self) -> list[float]:
+        """Return the present rates, taking on any group that was added since the last call."""
+        groups = self.optimizer.param_groups
+        for group in groups[len(self.base_lrs) :]:
+            self.base_lrs.append(group.setdefault("initial_lr", float(group["lr"])))
+        return [float(group["lr"]) for group in groups]
+
+    def _slots(self, is_trained: Callable[[torch.Tensor], bool]) -> list[Slot]:
+        return [
+            Slot(tensor, index, _ridge_of(group), is_trained(tensor))
+            for index, group in enumerate(self.optimizer.param_groups)
+            for tensor in group["params"]
+        ]
+
+    def _linearise(self, slots: list[Slot], caution: float = 1.0) -> Quadratic | None:
+        """Return the problem's model, or `None` if training has left the finite numbers."""
+        trained = [slot.tensor for slot in slots if slot.trained]
+        if not (trained and all(tensor.isfinite().all() for tensor in trained)):
+            return None
+        try:
+            return self._problem._linearise(slots, caution)
+        except FloatingPointError:
+            return None
+
+    def _inverter(self, quadratic: Quadratic) -> Inverter:
+        if self._prepared is None or quadratic.key is None or self._prepared[0] != quadratic.key:
+            embedding = embed_factor(quadratic.matrix, quadratic.precision)
+            self._prepared = quadratic.key, Inverter(embedding, self._sampler, self._tol)
+        return self._prepared[1]
+
+    def _once(self, measure: Callable[[], Result]) -> Result:
+        """Run a measurement once for all replicas."""
+        if not self._synchronize:
+            return measure()
+        sampler = self._sampler
+        result, sampler.key, sampler.position = on_first_rank(
+            lambda: (measure(), sampler.key, sampler.position)
+        )
+        return result
+
+
+def _ridge_of(group: dict[str, Any]) -> float:
+    """Return the penalty that a group adds to the loss. AdamW's decay is not one."""
+    return 0.0 if group.get("decoupled_weight_decay") else float(group.get("weight_decay", 0.0))
