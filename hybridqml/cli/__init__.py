@@ -1,0 +1,56 @@
+"""The `hybridqml` command. Heavy imports wait until a subcommand runs, to keep `--help` quick."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Annotated
+
+import typer
+
+from hybridqml import __version__
+from hybridqml.cli import compare, solve
+from hybridqml.cli.output import say
+from hybridqml.errors import HybridQMLError
+
+_app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (compare.compare, solve.solve):
+    _app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"hybridqml {__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Hybrid quantum-classical training on the qiskit.aer simulator.
+
+    \b
+    Example:
+      hybridqml compare diabetes
+    """
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command, and turn the package's errors into one line and an exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        try:
+            _app(arguments, prog_name="hybridqml")
+        except HybridQMLError as error:
+            say(f"Error: {error}")
+            raise SystemExit(1) from None
+        except KeyboardInterrupt:
+            raise SystemExit(130) from None

@@ -1,0 +1,66 @@
+"""Printing. Names from users' files are shown as they are, never as markup or control codes."""
+
+from __future__ import annotations
+
+import io
+import json
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from hybridqml._files import make_folder, write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def say(message: str) -> None:
+    """Write a note or an error, away from the results."""
+    typer.echo(_printable(message), err=True)
+
+
+def show(line: str = "") -> None:
+    """Write a line of results."""
+    typer.echo(_printable(line))
+
+
+def show_json(content: dict[str, Any]) -> None:
+    """Write the results as one JSON object."""
+    typer.echo(json.dumps(content, indent=2, allow_nan=False))
+
+
+def show_table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], text: Sequence[int] = (0,)
+) -> None:
+    """Write a table. Columns other than those in `text` are aligned right."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for index, heading in enumerate(headings):
+        side = "left" if index in text else "right"
+        table.add_column(Text(_printable(heading)), justify=side, overflow="fold")  # type: ignore[arg-type]
+    for row in rows:
+        table.add_row(*(Text(_printable(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a figure in the format of the path's suffix."""
+    figure.savefig(image := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150)
+    make_folder(path.parent)
+    write_atomically({path: image.getvalue()})
+
+
+def _printable(text: str) -> str:
+    shown = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return shown.encode(encoding, "replace").decode(encoding)

@@ -1,0 +1,97 @@
+"""Options that several commands have."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from hybridqml.cli.output import say
+from hybridqml.data.options import ReadOptions
+from hybridqml.errors import InputError
+
+if TYPE_CHECKING:
+    from hybridqml.backend import Backend
+    from hybridqml.data.reader import Table
+
+Data = Annotated[
+    str,
+    typer.Argument(
+        metavar="DATA", help="A CSV, TSV, text, .xlsx or .npy file, or a bundled data set's name."
+    ),
+]
+Target = Annotated[
+    str | None, typer.Option(help="The target column's name or number. [default: the last]")
+]
+Drop = Annotated[list[str] | None, typer.Option(help="A column to leave out. May be repeated.")]
+DropMissing = Annotated[
+    bool, typer.Option("--drop-missing", help="Leave out rows with missing values.")
+]
+Shots = Annotated[
+    int, typer.Option(min=0, help="Shots per measurement; 0 for exact probabilities.")
+]
+Seed = Annotated[int, typer.Option(min=0, help="The seed of every random choice.")]
+Noise = Annotated[
+    float, typer.Option(min=0, max=1, help="Depolarising error per CNOT. Slow; needs shots.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+def _file_options(
+    encoding: Annotated[
+        str | None, typer.Option(help="The file's encoding, such as cp1250.")
+    ] = None,
+    delimiter: Annotated[str | None, typer.Option(help="One character, 'tab' or 'space'.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark: '.' or ','.")] = None,
+    header: Annotated[
+        bool | None, typer.Option("--header/--no-header", help="Whether a row names the columns.")
+    ] = None,
+    skip_rows: Annotated[int, typer.Option(min=0, help="Rows to skip at the top.")] = 0,
+    sheet: Annotated[str | None, typer.Option(help="The worksheet of an .xlsx file.")] = None,
+) -> ReadOptions:
+    return ReadOptions(encoding, delimiter, decimal, header, skip_rows, sheet)
+
+
+def reads_files(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the file options, gathered into its `reading` argument."""
+    own = dict(inspect.signature(command, eval_str=True).parameters)
+    added = inspect.signature(_file_options, eval_str=True).parameters
+    del own["reading"]
+
+    @functools.wraps(command)
+    def gathered(**arguments: Any) -> None:
+        reading = _file_options(**{name: arguments.pop(name) for name in added})
+        command(reading=reading, **arguments)
+
+    parameters = [*own.values(), *added.values()]
+    gathered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return gathered
+
+
+def make_backend(shots: int, seed: int, noise: float = 0.0) -> Backend:
+    """Return the backend that the options describe."""
+    from hybridqml.backend import Backend, depolarizing_noise
+
+    if noise and not shots:
+        raise InputError("Noise is sampled, so it needs shots. Pass --shots 20000.")
+    model = depolarizing_noise(noise) if noise else None
+    return Backend(shots=shots or None, seed=seed, noise_model=model)
+
+
+def say_notes(table: Table) -> None:
+    """Tell the user what the reader decided."""
+    for note in table.notes:
+        say(f"Note: {table.source}: {note}")
+
+
+def split_list(values: list[str] | None, kind: Callable[[str], Any], option: str) -> list[Any]:
+    """Return the items of an option that is repeated, separated by commas, or both."""
+    items = [item for value in values or [] for item in value.replace(",", " ").split()]
+    try:
+        return [kind(item) for item in items]
+    except ValueError as error:
+        raise InputError(f"{option} takes numbers separated by commas, not {items}.") from error

@@ -1,0 +1,110 @@
+"""`hybridqml solve`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from hybridqml.cli import output, shared
+from hybridqml.data.options import ReadOptions
+from hybridqml.errors import InputError
+
+if TYPE_CHECKING:
+    from hybridqml.linalg.results import Solution
+
+
+@shared.reads_files
+def solve(
+    reading: ReadOptions,
+    matrix: Annotated[Path, typer.Argument(metavar="A", help="The matrix's file.")],
+    rhs: Annotated[Path, typer.Argument(metavar="B", help="The right-hand side's file.")],
+    tol: Annotated[float, typer.Option(help="The largest relative error, without shots.")] = 1e-3,
+    lstsq: Annotated[
+        bool, typer.Option("--lstsq", help="Solve by least squares, even if A is square.")
+    ] = False,
+    ridge: Annotated[float, typer.Option(min=0, help="A penalty on |x|^2; implies --lstsq.")] = 0.0,
+    shots: shared.Shots = 0,
+    amplify: Annotated[
+        bool, typer.Option("--amplify", help="Use amplitude amplification.")
+    ] = False,
+    noise: shared.Noise = 0.0,
+    seed: shared.Seed = 0,
+    as_json: shared.Json = False,
+) -> None:
+    """Solve Ax = b by HHL, or by least squares if A is not square.
+
+    The files may be CSV, TSV, text, .xlsx, .npy or Matrix Market.
+
+    \b
+    Examples:
+      hybridqml solve A.csv b.csv
+      hybridqml solve A.mtx b.txt --shots 100000 --amplify --json
+    """
+    A, b = _read_system(matrix, rhs, replace(reading, allow_complex=True))
+
+    from hybridqml.linalg import least_squares, solver
+
+    backend = shared.make_backend(shots, seed, noise)
+    if lstsq or ridge or A.shape[0] != A.shape[1]:
+        result = least_squares.lstsq(A, b, ridge=ridge, tol=tol, backend=backend, amplify=amplify)
+    else:
+        try:
+            result = solver.solve(A, b, tol=tol, backend=backend, amplify=amplify)
+        except InputError as error:
+            raise InputError(str(error).replace("hybridqml.lstsq(A, b)", "--lstsq")) from error
+    if as_json:
+        output.show_json(_as_plain(result))
+    else:
+        _show(result, [str(name).replace("column ", "x") for name in A.columns])
+
+
+def _read_system(matrix: Path, rhs: Path, reading: ReadOptions) -> tuple[Any, Any]:
+    from hybridqml.data.columns import as_matrix
+    from hybridqml.data.reader import read_table
+
+    left = read_table(matrix, reading)
+    # In one column, "1,5" could be two cells. The matrix's file shows which habit its author has.
+    right = read_table(rhs, replace(reading, likely_decimal=left.likely_decimal))
+    A, b = as_matrix(left), as_matrix(right).to_numpy()
+    shared.say_notes(left)
+    shared.say_notes(right)
+    is_vector = b.shape[1] == 1 or b.shape == (1, len(A)) != (1, 1)
+    return A, b.ravel() if is_vector else b
+
+
+def _as_plain(result: Solution) -> dict[str, Any]:
+    x, cost = result.x, result.resources
+    return {
+        "x": (x.real if x.is_complex() else x).tolist(),
+        "x_imaginary": x.imag.tolist() if x.is_complex() else None,
+        "standard_error": result.standard_error.tolist(),
+        "error_bound": result.error_bound,
+        "success_probability": result.success_probability.tolist(),
+        "fit_quality": None if result.fit_quality is None else result.fit_quality.tolist(),
+        **{name: getattr(cost, name) for name in ("qubits", "clock_qubits", "circuits", "shots")},
+    }
+
+
+def _show(result: Solution, names: list[str]) -> None:
+    x, errors = (t.reshape(len(names), -1).tolist() for t in (result.x, result.standard_error))
+    rows = [
+        [name, *(f"{v:.6g}" + (f" ± {e:.2g}" if e else "") for v, e in zip(*row, strict=True))]
+        for name, *row in zip(names, x, errors, strict=True)
+    ]
+    count = len(x[0])
+    output.show_table(
+        ["", *(["x"] if count == 1 else [f"x for b{i + 1}" for i in range(count)])], rows
+    )
+    cost = result.resources
+    output.show(
+        f"\nThe clock's relative error is at most {result.error_bound:.2g}. "
+        f"{cost.circuits} circuits of up to {cost.qubits} qubits, "
+        f"{cost.clock_qubits} in the clock; "
+        + (f"{cost.shots:,} shots." if cost.shots else "exact probabilities.")
+    )
+    if result.fit_quality is not None:
+        qualities = ", ".join(f"{value:.6g}" for value in result.fit_quality.reshape(-1).tolist())
+        output.show(f"Fit quality: {qualities}")

@@ -1,0 +1,1 @@
+"""Fair comparisons of the schedulers with tuned classical baselines."""

@@ -1,0 +1,225 @@
+"""The methods that can be compared, each as a torch optimizer and whatever steers it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeAlias
+
+import torch
+from torch.optim import SGD, Adam, Optimizer
+from torch.optim.lr_scheduler import CosineAnnealingLR, LRScheduler, StepLR
+
+from hybridqml._inputs import Array
+from hybridqml.backend import Backend
+from hybridqml.compare import tuning
+from hybridqml.compare.task import Task
+from hybridqml.errors import InputError
+from hybridqml.optim.adaptive import QuantumAdaptiveLR
+from hybridqml.optim.least_squares import LeastSquares
+from hybridqml.optim.polyak import QuantumPolyakLR
+
+SchedulerFactory: TypeAlias = Callable[[Optimizer], LRScheduler]
+
+
+@dataclass(frozen=True)
+class Driver:
+    """An optimizer, with a scheduler to step after it or a function to call before it."""
+
+    optimizer: Optimizer
+    scheduler: LRScheduler | None = None
+    before_step: Callable[[], None] | None = None
+
+
+@dataclass(frozen=True)
+class Start:
+    """What a method is built from."""
+
+    weights: torch.Tensor
+    task: Task
+    backend: Backend
+    max_passes: int | None
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to train.
+
+    Attributes:
+        name: Its row in the report.
+        build: Takes a `Start` and the settings, and returns a `Driver`.
+        tuning: How its settings are chosen, with a `{field}` for each.
+        tune: Takes the task, the step budget and a seed, and returns the settings.
+        variants: Settings that are each tried in a real run, of which the best is reported.
+        quantum: Whether it runs circuits.
+        custom: Whether it is the user's code, about which nothing can be assumed.
+        full_batch: Whether it needs every row at each step.
+    """
+
+    name: str
+    build: Callable[..., Driver]
+    tuning: str
+    tune: Callable[[Task, int, int], dict[str, float]] | None = None
+    variants: list[dict[str, Any]] = field(default_factory=lambda: [{}])
+    quantum: bool = False
+    custom: bool = False
+    full_batch: bool = False
+
+
+def _polyak(start: Start) -> Driver:
+    optimizer = SGD([start.weights], lr=1 / float(start.task.curvatures[0]), momentum=0.9)
+    return Driver(optimizer, QuantumPolyakLR(optimizer, **_quantum_arguments(start)))
+
+
+def _adaptive(start: Start, lr: float) -> Driver:
+    optimizer = SGD([start.weights], lr=lr)
+    return Driver(optimizer, QuantumAdaptiveLR(optimizer, **_quantum_arguments(start)))
+
+
+def _quantum_arguments(start: Start) -> dict[str, Any]:
+    task = start.task
+    return {
+        "problem": LeastSquares(task.factor, task.projected),
+        "backend": start.backend,
+        "max_passes": start.max_passes,
+        "synchronize": False,
+    }
+
+
+def _constant(start: Start, lr: float, momentum: float = 0.0) -> Driver:
+    return Driver(SGD([start.weights], lr=lr, momentum=momentum))
+
+
+def _step_decay(start: Start, lr: float, period: float) -> Driver:
+    optimizer = SGD([start.weights], lr=lr)
+    return Driver(optimizer, StepLR(optimizer, int(period), gamma=0.5))
+
+
+def _cosine(start: Start, lr: float, period: float) -> Driver:
+    optimizer = SGD([start.weights], lr=lr)
+    return Driver(optimizer, CosineAnnealingLR(optimizer, int(period)))
+
+
+def _adam(start: Start, lr: float, beta1: float) -> Driver:
+    return Driver(Adam([start.weights], lr=lr, betas=(beta1, 0.999)))
+
+
+def _custom(factory: SchedulerFactory, start: Start, lr: float) -> Driver:
+    optimizer = SGD([start.weights], lr=lr)
+    scheduler = factory(optimizer)
+    if not isinstance(scheduler, LRScheduler):
+        raise InputError(
+            f"A function in schedulers returned {type(scheduler).__name__}. It must take the "
+            "optimizer and return a torch scheduler."
+        )
+    return Driver(optimizer, scheduler)
+
+
+class _LineSearch:
+    """Sets each step of SGD to the minimum of the full loss along the gradient."""
+
+    def __init__(self, start: Start) -> None:
+        self.weights, self.task = start.weights, start.task
+        self.optimizer = SGD([start.weights], lr=0.0)
+        self.group = self.optimizer.param_groups[0]
+        self.previous: tuple[Array, Array] | None = None
+
+    def __call__(self) -> None:
+        assert self.weights.grad is not None
+        weights, gradient = self.weights.detach().numpy().copy(), self.weights.grad.numpy().copy()
+        self.group["lr"] = self.rate(weights, gradient)
+        self.previous = weights, gradient
+
+    def rate(self, weights: Array, direction: Array) -> float:
+        image = self.task.factor @ direction
+        return _ratio(image @ (self.task.factor @ weights - self.task.projected), image @ image)
+
+
+class _BarzilaiBorwein(_LineSearch):
+    def __init__(self, start: Start, formula: int, first_step: str) -> None:
+        super().__init__(start)
+        self.formula, self.first_step = formula, first_step
+
+    def rate(self, weights: Array, direction: Array) -> float:
+        if self.previous is None:
+            exact = self.first_step == "exact"
+            return super().rate(weights, direction) if exact else _ratio(1, self.task.curvatures[0])
+        moved, changed = weights - self.previous[0], direction - self.previous[1]
+        probe = moved if self.formula == 1 else changed
+        return _ratio(probe @ moved, probe @ changed)
+
+
+class _ConjugateGradients(_LineSearch):
+    def rate(self, weights: Array, direction: Array) -> float:
+        self.group["momentum"] = 1.0  # any momentum starts SGD's buffer
+        if self.previous is not None:
+            self.group["momentum"] = _ratio(
+                direction @ direction, self.previous[1] @ self.previous[1]
+            )
+            buffer = self.optimizer.state[self.weights]["momentum_buffer"].numpy()
+            direction = direction + self.group["momentum"] * buffer
+        return super().rate(weights, direction)
+
+
+def _steered(kind: Callable[..., _LineSearch], start: Start, **settings: Any) -> Driver:
+    rule = kind(start, **settings)
+    return Driver(rule.optimizer, before_step=rule)
+
+
+def _ratio(top: Any, bottom: Any) -> float:
+    return float(top / bottom) if bottom else 0.0
+
+
+_BUILT_IN = [
+    Method("quantum-polyak", _polyak, "untuned, with momentum", quantum=True),
+    Method(
+        "quantum-adaptive",
+        _adaptive,
+        "β 0.3 every 10 steps, from the best constant rate {lr:.4g}",
+        tuning.tune_constant,
+        quantum=True,
+    ),
+    Method("best-constant", _constant, "searched: rate {lr:.4g}", tuning.tune_constant),
+    Method(
+        "best-momentum",
+        _constant,
+        "searched: rate {lr:.4g}, momentum {momentum:.4g}",
+        tuning.tune_momentum,
+    ),
+    Method(
+        "step-decay",
+        _step_decay,
+        "searched: rate {lr:.4g}, halved every {period:.0f} steps",
+        tuning.tune_step_decay,
+    ),
+    Method(
+        "cosine", _cosine, "searched: rate {lr:.4g}, zero at step {period:.0f}", tuning.tune_cosine
+    ),
+    Method("adam", _adam, "searched: rate {lr:.4g}, β₁ {beta1:.4g}", tuning.tune_adam),
+    Method("line-search", partial(_steered, _LineSearch), "untuned: exact, on the full loss"),
+    Method(
+        "barzilai-borwein",
+        partial(_steered, _BarzilaiBorwein),
+        "best of four: formula {formula}, first step {first_step}",
+        variants=[{"formula": n, "first_step": s} for n in (1, 2) for s in ("1/L", "exact")],
+    ),
+    Method(
+        "conjugate-gradients",
+        partial(_steered, _ConjugateGradients),
+        "untuned, always on full batches",
+        full_batch=True,
+    ),
+]
+METHODS = {method.name: method for method in _BUILT_IN}
+
+
+def at_rate(rate: float) -> Method:
+    """Return SGD at one of the user's rates."""
+    return Method(f"constant-{rate!r}", _constant, "given: rate {lr:g}", variants=[{"lr": rate}])
+
+
+def with_scheduler(name: str, factory: SchedulerFactory) -> Method:
+    """Return SGD under one of the user's schedulers."""
+    tuning_note = "given, from the best constant rate {lr:.4g}"
+    return Method(name, partial(_custom, factory), tuning_note, tuning.tune_constant, custom=True)

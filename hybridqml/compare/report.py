@@ -1,0 +1,173 @@
+"""The result of a comparison: a table, a figure and a saved form."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import platform
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from pathlib import Path
+from statistics import median_high
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from hybridqml import __version__
+from hybridqml._files import csv_bytes, make_folder, write_atomically
+from hybridqml.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+
+_PACKAGES = ("torch", "pennylane", "pennylane-qiskit", "qiskit", "qiskit-aer", "numpy", "scipy")
+
+
+@dataclass(frozen=True)
+class Run:
+    """One method's run for one seed.
+
+    Attributes:
+        name: The method.
+        seed: The seed of its shots and batches.
+        status: `"reached"`, `"not reached"`, `"stalled"` (the loss stopped moving) or `"diverged"`.
+        steps: The steps to the target, or `None`.
+        final_loss: The mean squared error at its last step, or `None` if that overflowed.
+        circuits: The circuits that it ran.
+        shots: Their shots in all.
+        passes: The runs of HHL in its deepest circuit.
+        seconds: Its time, simulation included and tuning not.
+        tuning: How its settings were chosen.
+        at_steps: The steps at which its curve was recorded.
+        gaps: The loss above the optimum there, as a share of the starting gap.
+        rates: The learning rate there.
+    """
+
+    name: str
+    seed: int
+    status: str
+    steps: int | None
+    final_loss: float | None
+    circuits: int
+    shots: int
+    passes: int
+    seconds: float
+    tuning: str
+    at_steps: list[int]
+    gaps: list[float]
+    rates: list[float]
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What `compare` measured. In Jupyter it shows as its table.
+
+    Attributes:
+        settings: The data's size and optimal loss, and the options of the comparison.
+        runs: Every run, with its curves.
+        versions: The packages that produced it.
+    """
+
+    settings: dict[str, Any]
+    runs: list[Run]
+    versions: dict[str, str]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row per method: upper medians over the seeds, and the fewest and most steps."""
+        frame = pd.DataFrame(self._rows())
+        counts = dict.fromkeys(["steps", "fewest_steps", "most_steps"], "Int64")
+        return frame.astype(counts | {"final_loss": "float64"})
+
+    def plot(self) -> Figure:
+        """Plot each method's loss and rate, as the median over the seeds within their range."""
+        from hybridqml.compare.plots import plot_runs
+
+        return plot_runs(self._by_method(), self.settings)
+
+    def save(self, folder: str | Path) -> None:
+        """Write `report.json`, `table.csv`, `runs.csv`, `curves.png` and `curves.pdf`.
+
+        No file is replaced until all are ready, and none is ever left half-written.
+        """
+        content = {
+            "format_version": FORMAT_VERSION,
+            "settings": self.settings,
+            "versions": self.versions,
+            "runs": [asdict(run) for run in self.runs],
+        }
+        runs = pd.DataFrame(self.runs).drop(columns=["at_steps", "gaps", "rates"])
+        files = {
+            "table.csv": csv_bytes(self.table),
+            "runs.csv": csv_bytes(runs.astype({"steps": "Int64"})),
+            "report.json": json.dumps(content, allow_nan=False).encode(),
+        }
+        figure = self.plot()
+        for kind in ("png", "pdf"):
+            figure.savefig(image := io.BytesIO(), format=kind, dpi=150)
+            files[f"curves.{kind}"] = image.getvalue()
+        target = make_folder(folder)
+        write_atomically({target / name: data for name, data in files.items()})
+
+    @classmethod
+    def load(cls, path: str | Path) -> Report:
+        """Read a saved report, from its folder or its `report.json`."""
+        path = Path(path) / "report.json" if Path(path).is_dir() else Path(path)
+        try:
+            content = json.loads(path.read_bytes())
+            if content["format_version"] == FORMAT_VERSION:
+                runs = [Run(**run) for run in content["runs"]]
+                return cls(dict(content["settings"]), runs, dict(content["versions"]))
+        except (OSError, ValueError, TypeError, KeyError) as error:
+            raise InputError(
+                f"{path} is not a whole saved report ({error}). Pass a folder written by save()."
+            ) from error
+        raise InputError(
+            f"{path} has format version {content['format_version']!r}, and this release reads "
+            f"version {FORMAT_VERSION}. Upgrade hybridqml."
+        )
+
+    def __repr__(self) -> str:
+        return self.table.drop(columns="tuning").to_string(index=False)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(index=False, escape=True, float_format="{:.6g}".format)
+
+    def _by_method(self) -> dict[str, list[Run]]:
+        groups: dict[str, list[Run]] = {}
+        for run in self.runs:
+            groups.setdefault(run.name, []).append(run)
+        return groups
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [_summarise(runs) for runs in self._by_method().values()]
+
+
+def package_versions() -> dict[str, str]:
+    """Return the versions that can change a result."""
+    ours = {"hybridqml": __version__, "python": platform.python_version()}
+    return ours | {name: version(name) for name in _PACKAGES}
+
+
+def _summarise(runs: list[Run]) -> dict[str, Any]:
+    def median(column: str) -> Any:
+        values = (getattr(run, column) for run in runs)
+        middle = median_high(math.inf if value is None else value for value in values)
+        return None if middle == math.inf else middle
+
+    ranked = sorted(runs, key=lambda run: (run.steps or math.inf, run.gaps[-1]))
+    typical = ranked[len(ranked) // 2]
+    columns = ("steps", "final_loss", "circuits", "shots", "seconds", "passes")
+    return {
+        "name": typical.name,
+        **{column: median(column) for column in columns},
+        "fewest_steps": ranked[0].steps,
+        "most_steps": ranked[-1].steps,
+        "status": typical.status,
+        "runs": len(runs),
+        "diverged": sum(run.status == "diverged" for run in runs),
+        "tuning": typical.tuning,
+    }

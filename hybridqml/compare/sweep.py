@@ -1,0 +1,201 @@
+"""`compare`: tune the baselines, run every method for every seed, and report."""
+
+from __future__ import annotations
+
+import numbers
+import secrets
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hybridqml._inputs import ArrayLike, one_of, real_number, whole_number
+from hybridqml._progress import progress_bar
+from hybridqml.backend import Backend, check_backend
+from hybridqml.compare import methods as known
+from hybridqml.compare.journal import Journal
+from hybridqml.compare.methods import Method, SchedulerFactory
+from hybridqml.compare.report import Report, Run, package_versions
+from hybridqml.compare.runs import Job, run_job
+from hybridqml.compare.task import TARGET, Task, make_task
+from hybridqml.compare.tuning import fewest_constant_steps
+from hybridqml.compare.workers import Pool, open_pool
+from hybridqml.errors import InputError
+
+_BUDGET_RANGE = (200, 20_000)
+_BATCH_BUDGET = 2_000
+_YARDSTICK_BUDGET = 200_000
+
+
+def compare(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    rates: Iterable[float] | None = None,
+    seeds: int | Iterable[int] = 1,
+    backend: Backend | None = None,
+    n_jobs: int = 1,
+    methods: Iterable[str] | None = None,
+    schedulers: Mapping[str, SchedulerFactory] | None = None,
+    batch_size: int | None = None,
+    standardize: bool = True,
+    intercept: bool = True,
+    max_steps: int | None = None,
+    max_passes: int | None = None,
+    cluster: str | None = None,
+    checkpoint: str | Path | None = None,
+) -> Report:
+    """Race the quantum schedulers against tuned classical methods on a linear regression.
+
+    Every method trains from zero weights in a float64 torch loop, until the mean squared error is
+    above its optimum by only a millionth of what it was at the start.
+
+    Args:
+        X: One row per sample, with up to 511 columns.
+        y: One target per row.
+        rates: Constant rates of your own to add.
+        seeds: How many seeds to run, counting up from the backend's, or a list of them. They
+            change the shots and the batch order. A method that uses neither runs once.
+        backend: Where the circuits run, with how many shots and what noise.
+        n_jobs: How many processes to use; -1 for one per core.
+        methods: The built-in methods to run, by default all: `quantum-polyak`,
+            `quantum-adaptive`, `best-constant`, `best-momentum`, `step-decay`, `cosine`, `adam`,
+            `line-search`, `barzilai-borwein` and `conjugate-gradients`.
+        schedulers: Names and functions from an optimizer to any torch scheduler. Each gets SGD at
+            the best constant rate.
+        batch_size: Rows per step, or `None` for all.
+        standardize: Scale each feature to zero mean and unit variance.
+        intercept: Fit a constant term.
+        max_steps: The steps that each method may take. The default is twice what the best constant
+            rate needs, from 200 to 20,000, or 2,000 with batches. On full batches `best-constant`
+            itself may then take 200,000.
+        max_passes: Passed to the quantum schedulers; 1 turns amplitude amplification off.
+        cluster: The address of a Dask scheduler to run on, in place of `n_jobs`.
+        checkpoint: A folder that keeps each finished run. The same call then resumes from it.
+
+    Example:
+        >>> import hybridqml as hq
+        >>> X, y = [[1, 2], [2, 1], [3, 5], [4, 3]], [1, 0, 4, 1]
+        >>> report = hq.compare(X, y, methods=["quantum-polyak", "best-constant"])
+        >>> report.table[["name", "steps"]]
+                     name  steps
+        0  quantum-polyak      3
+        1   best-constant     11
+    """
+    backend = check_backend(backend)
+    chosen = _choose_methods(methods, rates, schedulers)
+    seed_list = _choose_seeds(seeds, backend, checkpoint)
+    if n_jobs != -1:
+        n_jobs = whole_number(n_jobs, "n_jobs (or -1 for every core)")
+    batch_size, max_steps = (
+        None if value is None else whole_number(value, name)
+        for name, value in (("batch_size", batch_size), ("max_steps", max_steps))
+    )
+    task = make_task(X, y, standardize=standardize, intercept=intercept, batch_size=batch_size)
+    budget = max_steps or _default_budget(task)
+    plans = [Job(method, {}, seed_list[0], budget, backend, max_passes) for method in chosen]
+    for job in plans:
+        if job.method.quantum:
+            # Building a scheduler refuses what it cannot simulate, before any time is spent.
+            job.start(task, {"lr": 1.0} if job.method.tune else {})
+    journal = Journal(checkpoint, task)
+
+    with open_pool(task, n_jobs, cluster) as pool:
+        jobs = []
+        for job in _tuned(plans, pool):
+            if job.method.name == "best-constant" and not (max_steps or task.batch_size):
+                job = replace(job, budget=_YARDSTICK_BUDGET)
+            repeats = seed_list if _is_random(job, task) else seed_list[:1]
+            jobs += [replace(job, seed=seed) for seed in repeats]
+        runs = _run_all(jobs, pool, journal)
+
+    settings = {
+        "samples": task.samples,
+        "features": task.features,
+        "optimal_loss": task.optimal_loss,
+        "start_loss": task.optimal_loss + task.start_gap,
+        "target": TARGET,
+        "standardize": bool(standardize),
+        "intercept": bool(intercept),
+        "batch_size": task.batch_size,
+        "max_steps": budget,
+        "max_passes": None if max_passes is None else int(max_passes),
+        "seeds": seed_list,
+        **backend._description(),
+    }
+    return Report(settings, runs, package_versions())
+
+
+def _choose_methods(
+    names: Iterable[str] | None,
+    rates: Iterable[float] | None,
+    schedulers: Mapping[str, SchedulerFactory] | None,
+) -> list[Method]:
+    names = known.METHODS if names is None else _listed(names)
+    chosen = {one_of(name, "Each method", known.METHODS): known.METHODS[name] for name in names}
+    for rate in [] if rates is None else _listed(rates):
+        method = known.at_rate(real_number(rate, "Each rate", low=1e-300))
+        chosen[method.name] = method
+    if not isinstance(schedulers, Mapping | None):
+        raise InputError("schedulers must be a dict from names to functions of the optimizer.")
+    for name, factory in (schedulers or {}).items():
+        if not callable(factory):
+            raise InputError(f"schedulers[{name!r}] must be a function of the optimizer.")
+        if name in chosen or name in known.METHODS:
+            raise InputError(f"The name {name!r} is taken. Give your scheduler another.")
+        chosen[str(name)] = known.with_scheduler(str(name), factory)
+    if not chosen:
+        raise InputError("There is nothing to compare. Name at least one method or rate.")
+    return list(chosen.values())
+
+
+def _listed(value: Any) -> list[Any]:
+    return [value] if isinstance(value, str | numbers.Number) else list(value)
+
+
+def _choose_seeds(seeds: int | Iterable[int], backend: Backend, checkpoint: object) -> list[int]:
+    if isinstance(seeds, Iterable):
+        listed = list(dict.fromkeys(whole_number(seed, "Each seed", minimum=0) for seed in seeds))
+        return listed or _choose_seeds(0, backend, checkpoint)
+    first = backend.seed
+    if first is None:
+        # A resumed sweep must draw the seeds that it drew before.
+        first = secrets.randbits(31) if backend.shots and checkpoint is None else 0
+    return list(range(first, first + whole_number(seeds, "seeds")))
+
+
+def _default_budget(task: Task) -> int:
+    if task.batch_size is not None:
+        return _BATCH_BUDGET
+    return min(max(2 * fewest_constant_steps(task)[1], _BUDGET_RANGE[0]), _BUDGET_RANGE[1])
+
+
+def _is_random(job: Job, task: Task) -> bool:
+    uses_batches = task.batch_size is not None and not job.method.full_batch
+    return uses_batches or (job.method.quantum and job.backend.shots is not None)
+
+
+def _tuned(jobs: list[Job], pool: Pool) -> list[Job]:
+    searches = list(dict.fromkeys(job.method.tune for job in jobs if job.method.tune))
+    work = partial(_search, budget=jobs[0].budget, seed=jobs[0].seed)
+    with progress_bar("Tuning", len(searches), "method", pool(work, searches)) as bar:
+        found = {searches[index]: settings for index, settings in bar}
+    return [
+        replace(job, settings=found[job.method.tune]) if job.method.tune else job for job in jobs
+    ]
+
+
+def _search(task: Task, tune: Any, budget: int, seed: int) -> dict[str, float]:
+    return tune(task, budget, seed)
+
+
+def _run_all(jobs: list[Job], pool: Pool, journal: Journal) -> list[Run]:
+    runs = {index: run for index, job in enumerate(jobs) if (run := journal.find(job))}
+    waiting = [index for index in range(len(jobs)) if index not in runs]
+    finished = pool(run_job, [jobs[index] for index in waiting])
+    with progress_bar("Comparing", len(waiting), "run", finished) as bar:
+        for position, run in bar:
+            runs[waiting[position]] = run
+            journal.keep(jobs[waiting[position]], run)
+    return [runs[index] for index in range(len(jobs))]

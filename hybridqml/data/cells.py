@@ -1,0 +1,86 @@
+"""What one cell of text means: a number, a gap, or text."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+from hybridqml.errors import InputError
+
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "--", "."}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_INVISIBLE = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None})
+_SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}(?:[\s'’]\d{3})+(?:[.,]\d*)?")
+_PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{other}\d{{3}})+(?:\{mark}\d*)?")
+    for mark, other in (".,", ",.")
+}
+
+
+def tidy(cell: str) -> str:
+    """Strip the padding and look-alike characters that editors leave."""
+    return cell.translate(_INVISIBLE).strip()
+
+
+def is_missing(cell: str) -> bool:
+    """Return whether a tidy cell marks a missing value."""
+    return cell.lower() in _MISSING
+
+
+def to_number(cell: str, decimal: str, allow_complex: bool = False) -> float | complex | None:
+    """Return a tidy cell's value, NaN if it is missing, or `None` if it is text."""
+    if is_missing(cell):
+        return math.nan
+    if cell.lower() in _TRUTH:
+        return _TRUTH[cell.lower()]
+    thousands = "," if decimal == "." else "."
+    if _SPACED_THOUSANDS.fullmatch(cell):
+        cell = re.sub(r"[\s'’]", "", cell)
+    elif _GROUPED[decimal].fullmatch(cell):
+        cell = cell.replace(thousands, "")
+    if thousands in cell:
+        return None
+    cell = cell.replace(decimal, ".")
+    if _PLAIN.fullmatch(cell):
+        return float(cell)
+    if allow_complex and re.search(r"[\d.][ij]\)?$", cell):
+        try:
+            return complex(cell.replace("i", "j").replace(" ", "").replace("+-", "-"))
+        except ValueError:
+            return None
+    return None
+
+
+def is_number(cell: str) -> bool:
+    """Return whether a tidy cell is a number under either decimal mark."""
+    return not is_missing(cell) and any(to_number(cell, mark, True) is not None for mark in ".,")
+
+
+def detect_decimal(cells: Iterable[str], delimiter: str) -> str:
+    """Return the decimal mark. Only a cell that one mark can read counts as evidence."""
+    evidence: dict[str, str] = {}
+    doubtful: dict[str, str] = {}
+    for cell in cells:
+        if "." in cell or "," in cell:
+            marks = [mark for mark in ".," if to_number(cell, mark, True) is not None]
+            if len(marks) == 1:
+                evidence.setdefault(marks[0], cell)
+            elif marks and not is_missing(cell):
+                doubtful.setdefault("." if "." in cell else ",", cell)
+    if len(evidence) == 2:
+        raise InputError(
+            f"it mixes decimal points ({evidence['.']}) and decimal commas ({evidence[',']}). "
+            "Use one of them throughout."
+        )
+    if evidence:
+        return next(iter(evidence))
+    # Spreadsheets write semicolons exactly where the decimal mark is a comma.
+    usual, unusual = ",." if delimiter == ";" else ".,"
+    if unusual in doubtful:
+        raise InputError(
+            f"in {doubtful[unusual]}, the {unusual!r} could mark decimals or thousands. "
+            "Pass --decimal . or --decimal ,"
+        )
+    return usual if doubtful else "."

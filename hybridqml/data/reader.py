@@ -1,0 +1,303 @@
+"""The one reader behind every command. It finds a table and decides nothing about its columns."""
+
+from __future__ import annotations
+
+import io
+import re
+import zipfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hybridqml._progress import progress_bar
+from hybridqml.data.cells import detect_decimal, tidy, to_number
+from hybridqml.data.encoding import detect_encoding
+from hybridqml.data.layout import Layout, detect_delimiter, detect_layout, split_rows
+from hybridqml.data.options import WHITESPACE, ReadOptions
+from hybridqml.errors import HybridQMLError, InputError, LimitError
+
+MAX_CELLS = 50_000_000
+MAX_COLUMNS = 4096
+MAX_BYTES = 2**30
+MAX_SHEET_BYTES = 2**28  # unpacked
+
+_SAMPLE_LINES = 500
+_SAMPLE_CHARACTERS = 2**20
+_CHUNK_CELLS = 1_000_000
+
+
+@dataclass
+class Table:
+    """Columns of numbers, with NaN for gaps and strings for text, indexed by the file's rows."""
+
+    source: str
+    frame: pd.DataFrame
+    notes: list[str] = field(default_factory=list)
+    likely_decimal: str | None = None
+
+
+def read_table(path: Path, options: ReadOptions) -> Table:
+    """Read delimited text, .xlsx, .npy or Matrix Market, whichever the content is."""
+    table = Table(str(path), pd.DataFrame())
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise LimitError(f"it is past the limit of {MAX_BYTES >> 30} GiB. Use fewer rows.")
+        with path.open("rb") as file:
+            magic = file.read(8)
+        if magic.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"PAR1")):
+            raise InputError("its format is not supported. Save it as .xlsx or as CSV.")
+        if magic.startswith(b"\x93NUMPY"):
+            table.frame = _read_npy(path)
+        elif magic.startswith(b"PK\x03\x04"):
+            _read_text(_sheet_as_text(path, options), table, options, delimiter="\t", decimal=".")
+        else:
+            with path.open(encoding=detect_encoding(path, options.encoding, table.notes)) as text:
+                _read_text(text, table, options, options.delimiter, options.decimal)
+    except HybridQMLError as error:
+        raise type(error)(f"Cannot read {path}: {error}") from error
+    except UnicodeError as error:
+        raise InputError(f"Cannot read {path}: {error}. Pass its --encoding.") from error
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    return table
+
+
+def _check_size(rows: float, columns: int) -> None:
+    if rows * columns > MAX_CELLS or columns > MAX_COLUMNS:
+        raise LimitError(
+            f"about {rows:,.0f} rows of {columns:,} columns are past the limit of {MAX_CELLS:,} "
+            f"cells or {MAX_COLUMNS:,} columns. Use fewer rows or columns."
+        )
+
+
+def _read_text(
+    text: io.TextIOBase,
+    table: Table,
+    options: ReadOptions,
+    delimiter: str | None,
+    decimal: str | None,
+) -> None:
+    head = text.read(_SAMPLE_CHARACTERS)
+    is_whole = not text.read(1)
+    lines = io.StringIO(head).readlines()[options.skip_rows : None if is_whole else -1]
+    if head.lstrip().lower().startswith("%%matrixmarket"):
+        text.seek(0)
+        table.frame = _read_matrix_market(text)
+        return
+    if not lines:
+        raise InputError("it is empty." if is_whole else "its lines are too long for a table.")
+    lines = lines[:_SAMPLE_LINES]
+    delimiter = delimiter or detect_delimiter(lines, decimal or options.likely_decimal)
+    rows = split_rows(lines, delimiter)
+    if re.match('"?sep=', lines[0]):
+        rows[0] = []
+    layout = detect_layout(rows, options, table.notes)
+    if not is_whole and hasattr(text, "name"):
+        size = Path(text.name).stat().st_size / len(head.encode(text.encoding, "replace"))
+        _check_size(0.9 * size * head.count("\n"), layout.width)
+    _check_size(0, layout.width)
+    body = (cell for row in rows[layout.first :] for cell in row)
+    decimal = decimal or detect_decimal(body, delimiter)
+    table.likely_decimal = "," if delimiter == ";" else decimal
+
+    text.seek(0)
+    first = options.skip_rows + layout.first
+    _skip_records(text, options.skip_rows, lines, layout.first, delimiter)
+    chunks = _chunks(text, delimiter, decimal, layout.width, first)
+    table.frame = _name_columns(
+        _assemble(chunks, layout, decimal, options.allow_complex),
+        layout.names is not None,
+        table.notes,
+    )
+
+
+def _skip_records(
+    text: Iterable[str], skipped: int, lines: list[str], records: int, delimiter: str
+) -> None:
+    """Advance to the first row of data. A quoted name can hold line breaks of its own."""
+    count = records
+    while count < len(lines) and len(split_rows([*lines[:count], "end"], delimiter)) <= records:
+        count += 1
+    for _ in islice(text, skipped + count):
+        pass
+
+
+def _chunks(
+    text: Any, delimiter: str, decimal: str, width: int, first: int
+) -> Iterator[pd.DataFrame]:
+    def too_wide(row: int) -> InputError:
+        return InputError(f"row {row} has more than the table's {width} cells. Fix that row.")
+
+    try:
+        # One spare column shows a row that is too long, which pandas might cut short in silence.
+        for chunk in pd.read_csv(
+            _WithSpareColumn(text, delimiter, width),
+            sep=r"\s+" if delimiter == WHITESPACE else delimiter,
+            decimal=decimal if decimal != delimiter else ".",
+            header=0,
+            index_col=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            keep_default_na=False,
+            na_values=[""],
+            float_precision="round_trip",
+            low_memory=False,
+            chunksize=max(_CHUNK_CELLS // width, 1),
+        ):
+            chunk.index += first + 1
+            spare = chunk.iloc[:, width:].dropna(how="all")
+            if len(spare := spare[spare.map(_is_filled).any(axis=1)]):
+                raise too_wide(spare.index[0])
+            yield chunk.iloc[:, :width]
+    except pd.errors.ParserError as error:
+        if found := re.search(r"fields in line (\d+)", str(error)):
+            raise too_wide(first + int(found[1]) - 2) from error
+        raise InputError("a quotation mark is never closed. Close or remove it.") from error
+
+
+def _is_filled(cell: object) -> bool:
+    return bool(tidy(cell)) if isinstance(cell, str) else not pd.isna(cell)
+
+
+class _WithSpareColumn:
+    """A file with a made-up header and a blank first row, so that pandas guesses no index."""
+
+    def __init__(self, text: Any, delimiter: str, width: int) -> None:
+        separator = " " if delimiter == WHITESPACE else delimiter
+        self._text, self._header = text, separator.join(map(str, range(width + 1))) + "\n"
+
+    def read(self, size: int = -1) -> str:
+        header, self._header = self._header, ""
+        return header + self._text.read(size)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._text)
+
+
+def _assemble(
+    chunks: Iterator[pd.DataFrame], layout: Layout, decimal: str, allow_complex: bool
+) -> pd.DataFrame:
+    parts, rows = [], 0
+    with progress_bar("Reading", None, "row") as bar:
+        for chunk in chunks:
+            columns = {c: _convert(chunk[c], decimal, allow_complex) for c in chunk}
+            blank = ~np.any([_filled(chunk[column]) for column in chunk], axis=0)
+            parts.append(pd.DataFrame(columns)[~blank])
+            _check_size(rows := rows + len(chunk), layout.width)
+            bar.update(len(chunk))
+    if not any(map(len, parts)):
+        raise InputError("it has a header but no rows. Check the file.")
+    frame = pd.concat(parts)
+    frame.columns = layout.names or [""] * layout.width
+    return frame
+
+
+def _filled(column: pd.Series) -> pd.Series:
+    return column.notna() if column.dtype.kind in "biuf" else column.map(_is_filled).astype(bool)
+
+
+def _convert(column: pd.Series, decimal: str, allow_complex: bool) -> pd.Series:
+    if column.dtype.kind in "biuf":
+        return column.astype(float)
+
+    def value(cell: object) -> object:
+        number = to_number(tidy(cell), decimal, allow_complex) if isinstance(cell, str) else cell
+        return tidy(str(cell)) if number is None else number
+
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    values = np.array([value(cell) for cell in cells], dtype=object)
+    if not any(isinstance(item, str) for item in values):
+        values = values.astype(complex if any(isinstance(v, complex) for v in values) else float)
+    return pd.Series(values[codes], index=column.index, dtype=values.dtype)
+
+
+def _name_columns(frame: pd.DataFrame, has_header: bool, notes: list[str]) -> pd.DataFrame:
+    """Drop empty margins and a saved index, and number the columns that have no name."""
+    keep = [bool(name) or frame.iloc[:, i].notna().any() for i, name in enumerate(frame.columns)]
+    frame = frame.loc[:, keep] if not all(keep) else frame
+    while frame.shape[1] > 1:
+        name, first = frame.columns[0], frame.iloc[:, 0]
+        counts = len(frame) > 3 and any(
+            np.array_equal(first, np.arange(len(frame)) + start) for start in (0, 1)
+        )
+        labels = first.is_unique and (first.dtype.kind != "f" or (first % 1 == 0).all())
+        unnamed = has_header and re.fullmatch(r"|Unnamed: 0(\.\d+)?", name)
+        if not ((unnamed and (labels or name)) or (counts and name.lower() == "index")):
+            if counts:
+                notes.append("the first column counts the rows; --drop 1 would leave it out.")
+            break
+        notes.append("left out the first column, a saved row index.")
+        frame = frame.iloc[:, 1:]
+    names: list[str] = []
+    for index, name in enumerate(frame.columns, start=1):
+        name = " ".join(name.split()) or f"column {index}"
+        names.append(f"{name} (column {index})" if name in names else name)
+    return frame.set_axis(names, axis=1)
+
+
+def _sheet_as_text(path: Path, options: ReadOptions) -> io.StringIO:
+    """Return a worksheet as tab-separated text, so that it gets the same scrutiny."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_SHEET_BYTES:
+                raise LimitError("it is too large for a workbook. Save it as CSV or .npy.")
+        with path.open("rb") as file:
+            sheets = pd.read_excel(
+                file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+            )
+    except LimitError:
+        raise
+    except Exception as error:  # openpyxl has no common base class for a damaged file
+        raise InputError(
+            f"it is not a readable .xlsx workbook ({error}). Save it again."
+        ) from error
+    filled = [name for name, sheet in sheets.items() if not sheet.empty]
+    wanted = options.sheet
+    chosen = [name for name in filled if wanted is None or name.lower() == wanted.lower()]
+    if len(chosen) != 1:
+        found = ", ".join(map(repr, filled)) or "none"
+        raise InputError(f"name one sheet with --sheet. The sheets with data are: {found}.")
+    return io.StringIO(sheets[chosen[0]].to_csv(sep="\t", header=False, index=False))
+
+
+def _read_npy(path: Path) -> pd.DataFrame:
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        raise InputError(
+            f"it is damaged, or holds objects ({error}). Save plain numbers."
+        ) from error
+    if array.ndim not in (1, 2) or array.size == 0 or (array.dtype.names and array.ndim > 1):
+        raise InputError(f"it has shape {array.shape}. Save a vector or a matrix.")
+    _check_size(len(array), array.size // len(array) * len(array.dtype.names or "1"))
+    return _numbered(pd.DataFrame(np.array(array, dtype=array.dtype.newbyteorder("="))))
+
+
+def _read_matrix_market(text: io.TextIOBase) -> pd.DataFrame:
+    import scipy.io
+
+    lines = (line.strip() for line in text)
+    kept = [next(filter(None, lines))]
+    content = (line for line in lines if line and not line.startswith("%"))
+    try:
+        kept.append(next(content, ""))
+        _check_size(*map(int, kept[1].split()[:2]))
+        kept += content
+        if any(re.search(r"[^\d\s.eE+-]", line) for line in kept[1:]):
+            raise ValueError("an entry is not a plain number")
+        matrix = scipy.io.mmread(io.StringIO("\n".join(kept) + "\n"), spmatrix=False)
+    except LimitError:
+        raise
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"it is not valid Matrix Market ({error}). Export it again.") from error
+    return _numbered(pd.DataFrame(matrix if isinstance(matrix, np.ndarray) else matrix.toarray()))
+
+
+def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    frame.index += 1
+    return frame.rename(columns=lambda c: c if isinstance(c, str) else f"column {c + 1}")
