@@ -1,0 +1,1 @@
+"""Binary neural networks, trained by Grover search."""

@@ -1,0 +1,153 @@
+"""The binary network as a torch module."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from hybridqml._inputs import Array, ArrayLike, as_array
+from hybridqml.errors import InputError
+from hybridqml.qbnn.wiring import build_neurons
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How well a network labels some data.
+
+    Attributes:
+        correct: The rows on which every output is right.
+        accuracy: Their share.
+        confusion: `[[TN, FP], [FN, TP]]`, counted over all outputs.
+    """
+
+    correct: int
+    accuracy: float
+    confusion: torch.Tensor
+
+    def plot(self) -> Figure:
+        """Plot the confusion matrix."""
+        from hybridqml.qbnn.plots import plot_confusion
+
+        return plot_confusion(self.confusion.numpy(), self.accuracy)
+
+
+class BinaryNetwork(torch.nn.Module):
+    """A network of one-bit weights and activations (Liao et al., 2021).
+
+    A neuron XORs each input with its weight, and fires when at least its threshold of the results
+    are 1. It has no gradient: train it with `GroverTrainer`.
+
+    Args:
+        layers: The number of inputs, then of neurons in each layer.
+        thresholds: One entry per layer, each a number or a list with one per neuron. The default is
+            a strict majority.
+        connections: One entry per layer: `None` for full wiring, or each neuron's list of inputs.
+
+    Attributes:
+        weights: The bits, ordered by layer, then neuron, then input. They start at zero.
+
+    Example:
+        >>> import hybridqml as hq
+        >>> majority = hq.BinaryNetwork([3, 1])
+        >>> majority([[0, 1, 0], [1, 1, 0]])
+        tensor([[0.],
+                [1.]])
+    """
+
+    weights: torch.Tensor
+    signature: torch.Tensor
+
+    def __init__(
+        self,
+        layers: Sequence[int],
+        thresholds: Sequence[int | Sequence[int]] | None = None,
+        connections: Sequence[Sequence[Sequence[int]] | None] | None = None,
+    ) -> None:
+        super().__init__()
+        self.layers, self._neurons = build_neurons(layers, thresholds, connections)
+        count = self._neurons[-1][-1].weights.stop
+        self.register_buffer("weights", torch.zeros(count, dtype=torch.int64))
+        # The same bits mean something else in another network, so a checkpoint names its own.
+        shape = [[(list(n.inputs), n.threshold) for n in layer] for layer in self._neurons]
+        checksum = zlib.crc32(repr((self.layers, shape)).encode())
+        self.register_buffer("signature", torch.tensor([FORMAT_VERSION, checksum]))
+
+    def extra_repr(self) -> str:
+        """Describe the network in `repr`."""
+        return f"layers={self.layers}, weights={len(self.weights)}"
+
+    def forward(self, X: ArrayLike) -> torch.Tensor:
+        """Return the outputs as 0 and 1, for one row or a batch of 0/1, boolean or ±1 inputs."""
+        outputs = self._predict(self._features(X, (1, 2)), self.weights.numpy(force=True))
+        return torch.tensor(outputs, dtype=torch.get_default_dtype(), device=self.weights.device)
+
+    def evaluate(self, X: ArrayLike, y: ArrayLike) -> Evaluation:
+        """Return the accuracy and the confusion matrix on labelled rows."""
+        features, labels = self._samples(X, y)
+        outputs = self._predict(features, self.weights.numpy(force=True))
+        correct = int((outputs == labels).all(axis=1).sum())
+        confusion = np.bincount((2 * labels + outputs).ravel(), minlength=4).reshape(2, 2)
+        return Evaluation(correct, correct / len(labels), torch.from_numpy(confusion))
+
+    def _predict(self, values: Array, weights: Array) -> Array:
+        for layer in self._neurons:
+            sums = [(values[..., n.inputs] != weights[n.weights]).sum(axis=-1) for n in layer]
+            values = np.stack(sums, axis=-1) >= [neuron.threshold for neuron in layer]
+        return values
+
+    def _features(self, X: ArrayLike, ndim: tuple[int, ...]) -> Array:
+        features = _as_bits(X, "X", ndim)
+        if features.shape[-1] != self.layers[0]:
+            raise InputError(
+                f"X has {features.shape[-1]} columns, but the network has {self.layers[0]} inputs. "
+                "They must match."
+            )
+        return features
+
+    def _samples(self, X: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+        features, labels = self._features(X, (2,)), _as_bits(y, "y", (1, 2))
+        labels = labels.reshape(len(labels), -1)
+        if labels.shape != (len(features), self.layers[-1]):
+            raise InputError(
+                f"y has {len(labels)} rows and {labels.shape[1]} columns, but X has {len(features)} "
+                f"rows and the network has {self.layers[-1]} outputs. They must match."
+            )
+        return features, labels
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        version, checksum = state.get(f"{prefix}signature", self.signature).tolist()
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"The checkpoint has format version {version}, and this release reads version "
+                f"{FORMAT_VERSION}. Upgrade hybridqml."
+            )
+        if checksum != self.signature[1]:
+            raise InputError(
+                "The checkpoint is of a network with other layers, thresholds or connections. "
+                "Build the network as it was when saved."
+            )
+        if not set(state.get(f"{prefix}weights", self.weights).unique().tolist()) <= {0, 1}:
+            raise InputError("The checkpoint's weights are not all 0 or 1. Load another.")
+        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+
+
+def _as_bits(value: ArrayLike, name: str, ndim: tuple[int, ...]) -> Array:
+    array = as_array(value, name, ndim)
+    wrong = (array != 1) & (array != (-1 if (array == -1).any() else 0))
+    if wrong.any():
+        where = np.argwhere(wrong)[0]
+        raise InputError(
+            f"{name} holds {array[tuple(where)]:g} at index {where.tolist()}, but must be binary: "
+            "all 0 and 1, or all -1 and 1. Threshold it first."
+        )
+    return np.asarray(array == 1)
