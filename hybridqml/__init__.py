@@ -27,6 +27,11 @@ if TYPE_CHECKING:
     from hybridqml.optim.gauss_newton import GaussNewton
     from hybridqml.optim.least_squares import LeastSquares
     from hybridqml.optim.polyak import QuantumPolyakLR
+    from hybridqml.pca.estimator import QuantumPCA
+    from hybridqml.pca.purity import purity
+    from hybridqml.qbnn.network import BinaryNetwork
+    from hybridqml.qbnn.plots import plot_probabilities
+    from hybridqml.qbnn.trainer import GroverTrainer
 
 __version__ = "0.1.0"
 
@@ -34,12 +39,15 @@ __all__ = [
     "HHL",
     "AccuracyWarning",
     "Backend",
+    "BinaryNetwork",
     "GaussNewton",
+    "GroverTrainer",
     "HybridQMLError",
     "InputError",
     "LeastSquares",
     "LimitError",
     "QuantumAdaptiveLR",
+    "QuantumPCA",
     "QuantumPolyakLR",
     "Report",
     "Resources",
@@ -47,6 +55,8 @@ __all__ = [
     "TooFewShotsError",
     "compare",
     "lstsq",
+    "plot_probabilities",
+    "purity",
     "solve",
     "swap_test",
 ]
@@ -54,16 +64,21 @@ __all__ = [
 # torch and PennyLane take seconds to import, so each name loads its module on first use.
 _MODULES = {
     "Backend": "backend",
+    "BinaryNetwork": "qbnn.network",
     "GaussNewton": "optim.gauss_newton",
+    "GroverTrainer": "qbnn.trainer",
     "HHL": "linalg.solver",
     "LeastSquares": "optim.least_squares",
     "QuantumAdaptiveLR": "optim.adaptive",
+    "QuantumPCA": "pca.estimator",
     "QuantumPolyakLR": "optim.polyak",
     "Report": "compare.report",
     "Resources": "linalg.results",
     "Solution": "linalg.results",
     "compare": "compare.sweep",
     "lstsq": "linalg.least_squares",
+    "plot_probabilities": "qbnn.plots",
+    "purity": "pca.purity",
     "solve": "linalg.solver",
     "swap_test": "linalg.swap",
 }

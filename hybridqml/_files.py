@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import secrets
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ from hybridqml.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -45,6 +47,12 @@ def write_atomically(files: Mapping[Path, bytes]) -> None:
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
+
+
+def image_bytes(figure: Figure, kind: str) -> bytes:
+    """Return a figure as the content of a png, pdf or svg file."""
+    figure.savefig(image := io.BytesIO(), format=kind, dpi=150)
+    return image.getvalue()
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:

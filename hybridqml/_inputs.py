@@ -43,6 +43,15 @@ def check_shape(value: ArrayLike, name: str, ndim: Collection[int]) -> tuple[int
     return shape
 
 
+def check_entries(shape: tuple[int, ...], name: str) -> None:
+    """Refuse an input whose dense copy would be too large."""
+    if math.prod(shape) > MAX_ENTRIES:
+        raise LimitError(
+            f"{name} has shape {shape}, past the limit of {MAX_ENTRIES:,} entries. "
+            "Use fewer rows or columns."
+        )
+
+
 def as_array(
     value: ArrayLike,
     name: str,
@@ -52,12 +61,7 @@ def as_array(
     first_row: int = 0,
 ) -> Array:
     """Return a finite float64 or complex128 copy. `first_row` offsets the rows in messages."""
-    shape = check_shape(value, name, ndim)
-    if math.prod(shape) > MAX_ENTRIES:
-        raise LimitError(
-            f"{name} has shape {shape}, past the limit of {MAX_ENTRIES:,} entries. "
-            "Use fewer rows or columns."
-        )
+    check_entries(check_shape(value, name, ndim), name)
     array = _to_numeric(value, name)
     if np.iscomplexobj(array) and not allow_complex:
         raise InputError(f"{name} is complex, but must be real. Pass {name}.real if you mean it.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -38,3 +39,26 @@ def progress_bar(
         leave=False,
         disable=_SILENCED.get() or not (in_terminal or in_notebook),
     )
+
+
+@contextmanager
+def while_waiting(description: str) -> Iterator[None]:
+    """Show a running clock during one long call that reports no progress of its own."""
+    with progress_bar(description, None, "s") as bar:
+        if bar.disable:
+            yield
+            return
+        bar.bar_format = "{desc}: {elapsed}"
+        done = threading.Event()
+
+        def tick() -> None:
+            while not done.wait(0.5):
+                bar.update()
+
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield
+        finally:
+            done.set()
+            ticker.join()

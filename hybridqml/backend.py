@@ -6,6 +6,7 @@ import copy
 import json
 import secrets
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,11 +17,13 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from hybridqml import _aer
 from hybridqml._inputs import Array, whole_number
+from hybridqml._progress import while_waiting
 from hybridqml.errors import InputError, LimitError
 
 _AER = "qiskit.aer"
 _IDEAL_SIMULATORS = (_AER, "lightning.qubit", "default.qubit")
 _EXACT_SIMULATORS = ("lightning.qubit", "default.qubit", "default.mixed")
+_SLOW_QUBITS = 18
 _MAX_SHOTS = 10**15
 
 
@@ -70,7 +73,7 @@ class Backend:
         noise = "" if self.noise_model is None else ", noise_model=..."
         return f"Backend({self.device!r}, shots={self.shots}, seed={self.seed}{noise})"
 
-    def _reseeded(self, seed: int) -> Backend:
+    def _reseeded(self, seed: int | None) -> Backend:
         fresh = copy.copy(self)
         fresh.seed, fresh._streams = seed, 0
         return fresh
@@ -261,7 +264,11 @@ class Sampler:
 
 def _evaluate(qnode: qml.QNode) -> Array:
     # Our circuits must not land on the tape of a user's QNode that calls us.
-    with qml.QueuingManager.stop_recording():
+    qubits = len(qnode.device.wires or ())
+    waiting = (
+        while_waiting(f"Simulating {qubits} qubits") if qubits >= _SLOW_QUBITS else nullcontext()
+    )
+    with qml.QueuingManager.stop_recording(), waiting:
         return np.asarray(qnode(), dtype=np.float64)
 
 

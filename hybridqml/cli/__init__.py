@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from hybridqml import __version__
-from hybridqml.cli import compare, solve
+from hybridqml.cli import compare, pca, qbnn, solve
 from hybridqml.cli.output import say
 from hybridqml.errors import HybridQMLError
 
@@ -19,7 +19,7 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (compare.compare, solve.solve):
+for _command in (compare.compare, solve.solve, qbnn.qbnn, pca.pca):
     _app.command()(_command)
 
 

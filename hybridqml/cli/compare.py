@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from hybridqml._files import image_bytes
 from hybridqml.cli import output, shared
 from hybridqml.data.bundled import SYSTEMS
 from hybridqml.data.options import ReadOptions
@@ -65,7 +66,7 @@ def compare(
     X, y = select(table, target=target, drop=drop or (), drop_missing=drop_missing)
     assert y is not None
     shared.say_notes(table)
-    source, is_system = Path(table.source).name, table.source in SYSTEMS
+    source, is_system = Path(table.source).name, table.is_bundled and table.source in SYSTEMS
     del table
 
     from hybridqml.compare.sweep import compare as run_comparison
@@ -95,10 +96,11 @@ def compare(
         _show(report.settings, report._rows())
     if folder:
         report.save(folder)
+        output.say(f"Saved the report in {folder}")
     elif out:
-        output.save_figure(report.plot(), out)
-    if out:
-        output.say(f"Saved to {out}")
+        output.save_files(
+            out.parent, {out.name: image_bytes(report.plot(), out.suffix[1:].lower())}
+        )
 
 
 def _show(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:

@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import io
 import json
 import re
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import typer
 
 from hybridqml._files import make_folder, write_atomically
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -53,11 +49,10 @@ def show_table(
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    """Write a figure in the format of the path's suffix."""
-    figure.savefig(image := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150)
-    make_folder(path.parent)
-    write_atomically({path: image.getvalue()})
+def save_files(folder: Path, files: dict[str, bytes]) -> None:
+    """Write results into a folder, and say so."""
+    write_atomically({make_folder(folder) / name: data for name, data in files.items()})
+    say(f"Saved {', '.join(files)} in {folder}")
 
 
 def _printable(text: str) -> str:

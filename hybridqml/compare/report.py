@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import json
 import math
 import platform
@@ -15,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hybridqml import __version__
-from hybridqml._files import csv_bytes, make_folder, write_atomically
+from hybridqml._files import csv_bytes, image_bytes, make_folder, write_atomically
 from hybridqml.errors import InputError
 
 if TYPE_CHECKING:
@@ -106,9 +105,7 @@ class Report:
             "report.json": json.dumps(content, allow_nan=False).encode(),
         }
         figure = self.plot()
-        for kind in ("png", "pdf"):
-            figure.savefig(image := io.BytesIO(), format=kind, dpi=150)
-            files[f"curves.{kind}"] = image.getvalue()
+        files |= {f"curves.{kind}": image_bytes(figure, kind) for kind in ("png", "pdf")}
         target = make_folder(folder)
         write_atomically({target / name: data for name, data in files.items()})
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hybridqml.errors import InputError
 
@@ -36,6 +36,15 @@ _EDGES_3X3 = (
 _IMAGES = {
     "edges-2x2": (["".join(bits) for bits in product("01", repeat=4)], ("0101", "1010")),
     "edges-3x3": (_EDGES_3X3.split(), ("011011011", "110110110")),
+}
+
+NETWORKS: dict[str, dict[str, Any]] = {
+    "edges-2x2": {"layers": [4, 2, 1], "thresholds": [4, 1]},
+    "edges-3x3": {
+        "layers": [9, 3, 1],
+        "thresholds": [3, 2],
+        "connections": [[(0, 3, 6), (1, 4, 7), (2, 5, 8)], None],
+    },
 }
 
 NAMES = (*_SCIKIT_LEARN, *SYSTEMS, *_IMAGES)

@@ -18,7 +18,7 @@ def open_table(source: str, options: ReadOptions) -> Table:
     """Return a file's table or, if there is no such file, a bundled data set's."""
     if bundled.canonical(source) in bundled.NAMES and not Path(source).is_file():
         frame = pd.concat(bundled.load(source), axis=1)
-        return Table(bundled.canonical(source), frame.set_axis(frame.index + 1))
+        return Table(bundled.canonical(source), frame.set_axis(frame.index + 1), is_bundled=True)
     if not Path(source).exists():
         raise InputError(
             f"There is no file or data set named {source!r}. Check the path, or choose from "

@@ -39,6 +39,7 @@ class Table:
     frame: pd.DataFrame
     notes: list[str] = field(default_factory=list)
     likely_decimal: str | None = None
+    is_bundled: bool = False
 
 
 def read_table(path: Path, options: ReadOptions) -> Table:

@@ -1,0 +1,104 @@
+"""`hybridqml pca`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hybridqml._files import csv_bytes, image_bytes
+from hybridqml.cli import output, shared
+from hybridqml.data.options import ReadOptions
+
+_SHOWN_COMPONENTS = 6
+
+
+@shared.reads_files
+def pca(
+    reading: ReadOptions,
+    data: shared.Data,
+    components: Annotated[
+        float | None, typer.Option(help="A count, or a share of variance below 1. [default: all]")
+    ] = None,
+    label: Annotated[
+        str | None,
+        typer.Option("--label", "--target", help="A column to leave out, and to colour points by."),
+    ] = None,
+    standardize: Annotated[bool, typer.Option(help="Scale each feature to unit variance.")] = False,
+    method: Annotated[str, typer.Option(help="auto, phase or purity.")] = "auto",
+    shots: shared.Shots = 0,
+    noise: shared.Noise = 0.0,
+    seed: shared.Seed = 0,
+    out: Annotated[Path | None, typer.Option(help="A folder for two tables and two plots.")] = None,
+    as_json: shared.Json = False,
+    drop: shared.Drop = None,
+    drop_missing: shared.DropMissing = False,
+) -> None:
+    """Find principal components by phase estimation.
+
+    Data sets: iris, diabetes, wine, breast-cancer, digits. Their targets are left out.
+
+    \b
+    Examples:
+      hybridqml pca iris
+      hybridqml pca flowers.csv --label species --standardize --components 2 --out results
+    """
+    import pandas as pd
+
+    from hybridqml.data.columns import open_table, select
+
+    table = open_table(data, reading)
+    has_label = label is not None or table.is_bundled
+    X, labels = select(
+        table,
+        target=label,
+        has_target=has_label,
+        text_target=True,
+        drop=drop or (),
+        drop_missing=drop_missing,
+    )
+    shared.say_notes(table)
+    del table
+    if standardize:
+        X = X / X.std(ddof=0).where(X.max() > X.min(), 1)
+
+    from hybridqml import QuantumPCA
+
+    wanted = int(components) if components is not None and components.is_integer() else components
+    model = QuantumPCA(wanted, method=method, backend=shared.make_backend(shots, seed, noise)).fit(
+        X
+    )
+    facts = {"samples": len(X), "features": X.shape[1], "feature_names": list(X.columns)}
+    for name in ("explained_variance", "explained_variance_ratio", "standard_error", "components"):
+        facts[name] = getattr(model, f"{name}_").tolist()
+    (output.show_json if as_json else _show)(facts)
+    if out:
+        names = [f"PC{index + 1}" for index in range(model.n_components_)]
+        loadings = pd.DataFrame(model.components_.T, columns=names)
+        loadings.insert(0, "feature", facts["feature_names"])
+        files = {
+            "components.csv": csv_bytes(loadings),
+            "projection.csv": csv_bytes(pd.DataFrame(model.transform(X), columns=names)),
+            "histogram.png": image_bytes(model.plot_histogram(), "png"),
+            "projection.png": image_bytes(model.plot_projection(X, labels), "png"),
+        }
+        output.save_files(out, files)
+
+
+def _show(facts: dict[str, Any]) -> None:
+    output.show(f"{facts['samples']:,} samples, {facts['features']} features.\n")
+    columns = (
+        facts[name] for name in ("explained_variance", "standard_error", "explained_variance_ratio")
+    )
+    variances = [
+        [f"PC{index}", f"{value:.6g}" + (f" ± {error:.2g}" if error else ""), f"{share:.2%}"]
+        for index, (value, error, share) in enumerate(zip(*columns, strict=True), start=1)
+    ]
+    output.show_table(["component", "variance", "share"], variances)
+    output.show()
+    shown = facts["components"][:_SHOWN_COMPONENTS]
+    loadings = zip(
+        facts["feature_names"], *([f"{v:z.4f}" for v in row] for row in shown), strict=True
+    )
+    output.show_table(["feature", *(row[0] for row in variances[: len(shown)])], loadings)

@@ -1,0 +1,1 @@
+"""Principal components, from circuits on the purified covariance matrix."""

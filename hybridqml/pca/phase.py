@@ -1,0 +1,176 @@
+"""Phase estimation of ρ on its own purification (Lloyd, Mohseni and Rebentrost, 2014).
+
+Eigenvalue λ shows as a peak at λ of weight λ, so weight / position is a peak's multiplicity, and
+the system register of the shots in a peak holds its eigenvectors.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hybridqml._inputs import Array
+from hybridqml._progress import progress_bar
+from hybridqml.backend import Circuit, Sampler
+from hybridqml.circuits.phase import Evolution, estimate_phase
+from hybridqml.circuits.states import prepare
+from hybridqml.linalg.peaks import Peak, Ruler
+from hybridqml.pca import tomography
+from hybridqml.pca.density import Density
+from hybridqml.pca.spectrum import Components
+
+_FIRST_CLOCK = 8
+_SMALLEST_CLOCK = 6
+_LARGEST_CLOCK = 20
+_WIDEST_CIRCUIT = 24
+_NOISY_CLOCK = 6  # the gates of a larger one blur more than its bins resolve
+_LOWEST_BIN = 8  # nearer to zero, a peak could be any number of smaller eigenvalues
+_SAMPLED_BIN = 64  # shots reveal no spread below half a bin or so
+_SHARP, _USABLE = 1e-4, 0.05  # a peak's spread, relative to its value
+_NOTHING_LEFT = 1e-12
+
+
+def measure_by_phase(
+    density: Density, sampler: Sampler, is_enough: Callable[[Array], bool]
+) -> Components:
+    """Grow the clock until `is_enough` holds for the sharp eigenvalues, or it cannot help."""
+    others = density.qubits * (1 if sampler.is_ideal else 2)
+    sampler.require(others + _SMALLEST_CLOCK, "This PCA", "Use fewer features")
+    largest = min(min(sampler.qubit_limit, _WIDEST_CIRCUIT) - others, _LARGEST_CLOCK)
+    if sampler.backend.noise_model is not None:
+        largest = _NOISY_CLOCK
+    bound = 2.0 ** math.ceil(math.log2(density.weights.max()))
+    qubits = min(_FIRST_CLOCK, largest)
+    while True:
+        run = _Run(density, Ruler(qubits, 0.0, bound), sampler)
+        sharp = run.leading(run.is_sharp)
+        blurred = run.peaks[len(sharp) :]
+        is_hopeless = not blurred or not run.has_enough_shots(blurred[0])
+        if qubits == largest or is_hopeless or is_enough(_expand(sharp, "value")):
+            break
+        qubits = min(qubits + 2, largest)
+
+    peaks: list[Peak] = []
+    for peak in run.leading(run.is_usable):
+        if not is_enough(_expand(peaks, "value")):
+            peaks.append(peak)
+    found = [
+        tomography.leading_vectors(
+            tomography.reconstruct(frequencies)[: density.features, : density.features],
+            min(_multiplicity(peak), density.features),
+            sampler.shots,
+        )
+        for peak, frequencies in zip(peaks, run.conditioned_on(peaks), strict=True)
+    ]
+    nothing = np.zeros((0, density.features))
+    return Components(
+        shares=_expand(peaks, "value"),
+        share_errors=_expand(peaks, "error"),
+        spreads=_expand(peaks, "spread"),
+        vectors=np.vstack([nothing, *(vectors for vectors, _ in found)]),
+        vector_errors=np.vstack([nothing, *(errors for _, errors in found)]),
+        rest_is_zero=not sampler.shots and 1 - sum(peak.weight for peak in peaks) < _NOTHING_LEFT,
+        probabilities=run.histogram,
+        bin_shares=run.ruler.values,
+    )
+
+
+def _multiplicity(peak: Peak) -> int:
+    """Return the eigenvalues in a peak. Their spread lifts its centre above their mean."""
+    return round(peak.weight / peak.value * (1 + (peak.spread / peak.value) ** 2))
+
+
+def _expand(peaks: list[Peak], field: str) -> Array:
+    return np.array([getattr(peak, field) for peak in peaks for _ in range(_multiplicity(peak))])
+
+
+class _Run:
+    """The histogram of one clock, and the tomography that goes with it."""
+
+    def __init__(self, density: Density, ruler: Ruler, sampler: Sampler) -> None:
+        self.density, self.ruler, self.sampler = density, ruler, sampler
+        self._clock = range(ruler.qubits)
+        self._system = range(ruler.qubits, ruler.qubits + density.qubits)
+        if sampler.is_ideal:
+            # In ρ's own basis the mirror only repeats the system, so the shortcut leaves it out.
+            circuit = Circuit(self._in_eigenbasis, self._system.stop, range(self._system.stop))
+            self._joint = sampler.exact(circuit).reshape(2**ruler.qubits, -1)
+            self.histogram = sampler.draw(self._joint.sum(axis=1))
+        else:
+            self.histogram = sampler.run(replace(self._full_circuit(0), measured=self._clock))
+        # A real peak weighs at least its own value. Noise can make lighter ones.
+        peaks = ruler.peaks(self.histogram, sampler)[::-1]
+        self.peaks = [p for p in peaks if p.weight > max(p.value / 2, _NOTHING_LEFT)]
+
+    def leading(self, is_good: Callable[[Peak], bool]) -> list[Peak]:
+        """Return the highest peaks, up to the first that is not good."""
+        bad = (index for index, peak in enumerate(self.peaks) if not is_good(peak))
+        return self.peaks[: next(bad, None)]
+
+    def has_enough_shots(self, peak: Peak) -> bool:
+        """Return whether a peak is seen often enough to be told from its neighbours."""
+        return not self.sampler.shots or peak.weight * self.sampler.shots >= 36
+
+    def is_usable(self, peak: Peak) -> bool:
+        """Return whether a peak's value and multiplicity are both known."""
+        if peak.value < _LOWEST_BIN * self.ruler.step or peak.spread > _USABLE * peak.value:
+            return False
+        variance = peak.weight * (1 - peak.weight) / (self.sampler.shots or math.inf)
+        return self.has_enough_shots(peak) and 36 * variance <= peak.value**2
+
+    def is_sharp(self, peak: Peak) -> bool:
+        """Return whether a larger clock would add nothing to a peak."""
+        is_high = not self.sampler.shots or peak.value >= _SAMPLED_BIN * self.ruler.step
+        return self.is_usable(peak) and is_high and peak.spread <= _SHARP * peak.value
+
+    def conditioned_on(self, peaks: list[Peak]) -> Array:
+        """Return the frequency of each [peak, setting, outcome of the system register]."""
+        size, results = len(self.density.weights), []
+        if not peaks:
+            return np.zeros((0, size, size))
+
+        def by_peak(joint: Array) -> Array:
+            return np.array([joint[peak.bins].sum(axis=0) for peak in peaks])
+
+        in_peak = by_peak(self._joint) if self.sampler.is_ideal else None
+        with progress_bar("Tomography", size, "circuit", range(size)) as settings:
+            for setting in settings:
+                if in_peak is None:
+                    joint = self.sampler.run(self._full_circuit(setting))
+                    results.append(by_peak(joint.reshape(-1, size)))
+                    continue
+                # Given the eigenvector, the clock and the system register are independent.
+                exact = in_peak @ self._outcomes_by_eigenvector(setting)
+                drawn = self.sampler.draw(np.append(exact, 1 - exact.sum()))
+                results.append(drawn[:-1].reshape(exact.shape))
+        return np.stack(results, axis=1)
+
+    def _in_eigenbasis(self) -> None:
+        prepare(np.sqrt(self.density.weights), self._system)
+        evolution = Evolution(self.ruler.turns(self.density.weights))
+        estimate_phase(evolution, self.ruler.window, self._clock, self._system)
+
+    def _outcomes_by_eigenvector(self, setting: int) -> Array:
+        size, qubits = len(self.density.weights), self.density.qubits
+        even = replace(self.density, weights=np.full(size, 1 / size))
+
+        def gates() -> None:
+            even.purify(range(qubits, 2 * qubits), range(qubits))
+            tomography.rotate_for(setting, range(qubits, 2 * qubits))
+
+        joint = self.sampler.exact(Circuit(gates, 2 * qubits, range(2 * qubits)))
+        return size * joint.reshape(size, size)
+
+    def _full_circuit(self, setting: int) -> Circuit:
+        mirror = range(self._system.stop, self._system.stop + self.density.qubits)
+        return Circuit(partial(self._full_gates, setting, mirror), mirror.stop, range(mirror.start))
+
+    def _full_gates(self, setting: int, mirror: range) -> None:
+        self.density.purify(self._system, mirror)
+        evolution = Evolution(self.ruler.turns(self.density.weights), self.density.basis)
+        estimate_phase(evolution, self.ruler.window, self._clock, self._system)
+        tomography.rotate_for(setting, self._system)
