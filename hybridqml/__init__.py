@@ -82,7 +82,7 @@ _MODULES = {
     "solve": "linalg.solver",
     "swap_test": "linalg.swap",
 }
-_SUBPACKAGES = ("circuits", "data")
+_SUBPACKAGES = ("circuits", "data", "papers")
 
 
 class _LazyPackage(ModuleType):

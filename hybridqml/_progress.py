@@ -14,6 +14,13 @@ from tqdm import tqdm
 _SILENCED = ContextVar("silenced", default=False)
 
 
+class _Bar(tqdm):
+    """A bar without tqdm's process-wide semaphore and monitor thread."""
+
+    _lock = threading.RLock()
+    monitor_interval = 0
+
+
 @contextmanager
 def silenced() -> Iterator[None]:
     """Hide bars in a worker, whose parent draws its own on the same terminal."""
@@ -30,7 +37,7 @@ def progress_bar(
     """Return a bar that appears after a second of work and clears itself at the end."""
     in_terminal = sys.stderr is not None and sys.stderr.isatty()
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return tqdm(
+    return _Bar(
         items,
         desc=description,
         total=total,

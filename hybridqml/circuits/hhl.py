@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import Protocol
 
 import numpy as np
 
@@ -23,6 +23,23 @@ class Bypass:
 
     control: Wire
     amplitude: float
+
+
+class Block(Protocol):
+    """Any circuit that inverts a matrix in its accepted branch."""
+
+    @property
+    def clock_qubits(self) -> int:
+        """The size of the clock."""
+
+    @property
+    def system_qubits(self) -> int:
+        """The size of the register that the matrix acts on."""
+
+    def apply(
+        self, ancilla: Wire, clock: Wires, system: Wires, bypass: Bypass | None = None
+    ) -> None:
+        """Queue the block."""
 
 
 @dataclass(frozen=True)
@@ -76,9 +93,6 @@ class Gains:
         change_basis(self.eigenvectors, system, inverse=True)
         _rotate(self.gains, system, ancilla, bypass)
         change_basis(self.eigenvectors, system)
-
-
-Block: TypeAlias = Inversion | Gains
 
 
 def _rotate(amplitudes: Array, index: Wires, ancilla: Wire, bypass: Bypass | None) -> None:

@@ -120,7 +120,7 @@ def _shape(
 
 
 def _encode(table: Table, X: pd.DataFrame, y: pd.Series, layers: list[int]) -> tuple[Any, Any]:
-    """Return binary features and labels. Several outputs take several columns, or one-hot classes."""
+    """Return binary features and labels. Several outputs take columns, or one-hot classes."""
     import pandas as pd
 
     outputs, classes = layers[-1], sorted(y.unique(), key=str)
@@ -144,8 +144,8 @@ def _encode(table: Table, X: pd.DataFrame, y: pd.Series, layers: list[int]) -> t
             row = wrong.any(axis=1).idxmax()
             name = wrong.loc[row].idxmax()
             raise InputError(
-                f"{table.source}, row {row}, column {name!r}: {frame.loc[row, name]} is not binary. "
-                "Use 0 and 1, or -1 and 1, throughout."
+                f"{table.source}, row {row}, column {name!r}: {frame.loc[row, name]} is not "
+                "binary. Use 0 and 1, or -1 and 1, throughout."
             )
     return X, labels
 

@@ -13,6 +13,7 @@ from hybridqml.errors import InputError
 
 NO_DELIMITER = "\x1f"
 
+_DELIMITERS = ("\t", ";", ",", "|", WHITESPACE, NO_DELIMITER)  # earlier ones win a tie
 _JUDGED_LINES = 200
 
 
@@ -40,32 +41,31 @@ def detect_delimiter(lines: list[str], decimal: str | None) -> str:
     """Return the delimiter that makes the most even table, with the most numbers in it."""
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
         return declared[1]
-
-    def score(delimiter: str) -> tuple[float, bool]:
-        rows = [row for row in split_rows(lines[:_JUDGED_LINES], delimiter) if any(row)]
-        rows = [row for row in rows if any(map(is_number, row))]
-        if not rows:
-            return 0.0, False
-        width, even = Counter(map(len, rows)).most_common(1)[0]
-        # A wrong delimiter leaves the right one inside the cells, between numbers.
-        cells = [cell for row in rows for cell in row if cell]
-        mixed = sum(
-            not is_number(cell) and bool(re.search(r"[;\t|]|\d,|,\d", cell)) for cell in cells
-        )
-        spaced = sum(
-            len(parts := c.split()) > 1 and all(map(is_number, parts)) and not is_number(c)
-            for c in cells
-        )
-        return even * (1 - (mixed + spaced) / len(cells)), width > 1
-
-    candidates = ["\t", ";", ",", "|", WHITESPACE, NO_DELIMITER]
-    best = max(candidates, key=score)
-    has_columns = score(best)[1]
-    if best == "," and has_columns and _could_be_one_column(lines):
-        header = next(row for row in split_rows(lines, ",") if any(row))
-        if decimal == "," or (len(header) == 1 and decimal != "."):
+    scores = {delimiter: _score(lines[:_JUDGED_LINES], delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
+    if not scores[best][1]:
+        return NO_DELIMITER
+    if best == "," and _could_be_one_column(lines):
+        first = next(row for row in split_rows(lines, ",") if any(row))
+        if decimal == "," or (len(first) == 1 and decimal is None):
             return NO_DELIMITER
-    return best if has_columns else _text_only_delimiter(lines, score(best)[0])
+    return best
+
+
+def _score(lines: list[str], delimiter: str) -> tuple[float, bool]:
+    """Return how many rows of numbers come out clean and even, and whether they have columns."""
+    rows = [row for row in split_rows(lines, delimiter) if any(map(is_number, row))]
+    if not rows:
+        return 0.0, False
+    width, even = Counter(map(len, rows)).most_common(1)[0]
+    cells = [cell for row in rows for cell in row if cell]
+    return even * (1 - sum(map(_hides_a_delimiter, cells)) / len(cells)), width > 1
+
+
+def _hides_a_delimiter(cell: str) -> bool:
+    parts = cell.split()
+    joins_numbers = len(parts) > 1 and all(map(is_number, parts))
+    return not is_number(cell) and (joins_numbers or bool(re.search(r"[;\t|]|\d,|,\d", cell)))
 
 
 def _could_be_one_column(lines: list[str]) -> bool:
@@ -73,102 +73,90 @@ def _could_be_one_column(lines: list[str]) -> bool:
     return bool(body) and all(re.fullmatch(r"[+-]?\d+(,\d+(e[+-]?\d+)?)?", x, re.I) for x in body)
 
 
-def _text_only_delimiter(lines: list[str], numeric_rows: float) -> str:
-    if numeric_rows:
-        return NO_DELIMITER
-    return max("\t;,", key=lambda delimiter: sum(delimiter in line for line in lines))
+class _Body:
+    """The columns of the data, judged from rows that lie well below any title."""
+
+    def __init__(self, rows: list[list[str]]) -> None:
+        self.width = Counter(map(len, rows)).most_common(1)[0][0]
+        columns = {index: [_cell(row, index) for row in rows] for index in range(self.width)}
+        self.used = [index for index, cells in columns.items() if any(cells)]
+        self.numeric = [i for i in self.used if 2 * sum(map(is_number, columns[i])) >= len(rows)]
+
+    def could_be_data(self, row: list[str]) -> bool:
+        cells = [_cell(row, column) for column in self.numeric or self.used]
+        return any(map(is_number, cells)) or all(cell and is_missing(cell) for cell in cells)
+
+    def could_be_header(self, row: list[str]) -> bool:
+        # A saved index has no name: pandas leaves its cell empty, and R leaves it out.
+        named = sum(bool(_cell(row, column)) for column in self.used)
+        lacks_one = named == len(self.used) - 1 and (len(row) >= self.width or named > 1)
+        return named == len(self.used) or lacks_one
+
+    def is_data(self, row: list[str], following: list[str]) -> bool:
+        """Tell data, however faulty, from a title that happens to hold a number."""
+        if not self.could_be_data(row):
+            return False
+        numbers = sum(is_number(_cell(row, column)) for column in self.numeric)
+        if 2 * numbers > len(self.numeric) or all(is_number(c) or is_missing(c) for c in row):
+            return True
+        is_ragged = sum(map(bool, row)) != len(self.used) or row[0].startswith("#")
+        return not (
+            is_ragged or (self.could_be_header(following) and not self.could_be_data(following))
+        )
 
 
 def detect_layout(rows: list[list[str]], options: ReadOptions, notes: list[str]) -> Layout:
     """Find the header and the data among the first rows, below any title."""
     filled = [index for index, row in enumerate(rows) if any(row)]
-    with_numbers = [index for index in filled if any(map(is_number, rows[index]))]
-    if not with_numbers:
+    numbered = [index for index in filled if any(map(is_number, rows[index]))]
+    if not numbered:
         raise InputError(
             f"it {'has no rows of numbers' if filled else 'is empty'}. Check the file."
         )
-    body = [rows[index] for index in with_numbers[len(with_numbers) // 4 :]]
-    width = Counter(map(len, body)).most_common(1)[0][0]
-    used = [c for c in range(width) if any(_cell(row, c) for row in body)]
-    numeric = [c for c in used if 2 * sum(is_number(_cell(row, c)) for row in body) >= len(body)]
-
-    def is_data(row: list[str]) -> bool:
-        cells = [_cell(row, column) for column in numeric or used]
-        gaps = sum(map(is_missing, filter(None, cells)))
-        return any(map(is_number, cells)) or gaps == len(cells)
-
-    def is_full(row: list[str]) -> bool:
-        named = sum(bool(_cell(row, column)) for column in used)
-        return named >= len(used) or (named == len(used) - 1 and (len(row) >= width or named > 1))
-
-    # A title can hold a number too, but it is ragged or has words where the numbers belong.
-    def is_title(index: int) -> bool:
-        later = [rows[i] for i in filled if i > index][:3]
-        has_words = any(not is_number(cell) and not is_missing(cell) for cell in rows[index])
-        ragged = sum(map(bool, rows[index])) != len(used)
-        return has_words and (
-            ragged
-            or rows[index][0].startswith("#")
-            or any(not is_data(r) and is_full(r) for r in later[:1])
-        )
-
-    start = next(
-        (
-            i
-            for i in filled
-            if is_data(rows[i]) and not (is_title(i) and not _reads_as_data(rows[i], numeric))
-        ),
-        with_numbers[0],
-    )
+    body = _Body([rows[index] for index in numbered[len(numbered) // 4 :]])
+    pairs = zip(filled, [*filled[1:], filled[-1]], strict=True)
+    start = next((i for i, after in pairs if body.is_data(rows[i], rows[after])), numbered[0])
     above = [index for index in filled if index < start]
     below = [rows[index] for index in filled if index > start]
+
     header = None
-    if above and is_full(rows[above[-1]]):
+    if above and body.could_be_header(rows[above[-1]]):
         header = above.pop()
         if options.header is False:
             start, header = header, None
-        elif (
-            above
-            and above[-1] == header - 1
-            and len(used) > 2
-            and _is_heading(rows[above[-1]], rows[header])
-        ):
+        elif above[-1:] == [header - 1] and _is_second_header(rows[header - 1], rows[header]):
+            row = header + options.skip_rows
             raise InputError(
-                f"rows {above[-1] + options.skip_rows + 1} and {header + options.skip_rows + 1} "
-                "both look like a header. Delete one, or pass --skip-rows."
+                f"rows {row} and {row + 1} both look like a header. "
+                "Delete one, or pass --skip-rows."
             )
     elif options.header or (
-        options.header is None and _is_numbered_header(rows[start], below, numeric)
+        options.header is None and _is_numbered_header(rows[start], below, body.numeric)
     ):
         header, start = start, start + 1
     if above:
         notes.append(f"skipped {len(above)} row(s) of text above the table.")
-    width = max(
-        [width, *(len(rows[i]) for i in filled if i == header and not rows[i][0].startswith("#"))]
-    )
-    return Layout(start, width, None if header is None else _names(rows[header], width, len(used)))
+    if header is None:
+        return Layout(start, body.width, None)
+    width = body.width if rows[header][0] == "#" else max(body.width, len(rows[header]))
+    return Layout(start, width, _names(rows[header], width, len(body.used)))
 
 
 def _cell(row: list[str], column: int) -> str:
     return row[column] if column < len(row) else ""
 
 
-def _reads_as_data(row: list[str], numeric: list[int]) -> bool:
-    return 2 * sum(is_number(_cell(row, column)) for column in numeric) > len(numeric)
-
-
-def _is_heading(row: list[str], header: list[str]) -> bool:
-    """Return whether a row fills the same columns as the header, in terms as short."""
-    return [bool(cell) for cell in row] == [bool(cell) for cell in header] and not row[
-        0
-    ].startswith("#")
+def _is_second_header(row: list[str], header: list[str]) -> bool:
+    """Return whether a row fills the header's columns. A title often fills two by chance."""
+    same_cells = [bool(cell) for cell in row] == [bool(cell) for cell in header]
+    return same_cells and sum(map(bool, row)) > 2 and not row[0].startswith("#")
 
 
 def _is_numbered_header(row: list[str], below: list[list[str]], numeric: list[int]) -> bool:
     """Return whether a row is pandas' header for unnamed columns: 0, 1, 2 and so on."""
     cells = row[1:] if not row[0] else row
     numbers = [cell for cell in cells if is_number(cell)]
-    if not below or numbers != [str(index) for index in range(len(numbers))]:
+    if not (below and numbers) or numbers != [str(index) for index in range(len(numbers))]:
         return False
     if not row[0] or any(_cell(row, c) and not is_number(row[c]) for c in numeric):
         return cells[: len(numbers)] == numbers

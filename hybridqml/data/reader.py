@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import re
-import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
@@ -17,18 +16,17 @@ import pandas as pd
 from hybridqml._progress import progress_bar
 from hybridqml.data.cells import detect_decimal, tidy, to_number
 from hybridqml.data.encoding import detect_encoding
+from hybridqml.data.formats import check_size, read_matrix_market, read_npy, sheet_as_text
 from hybridqml.data.layout import Layout, detect_delimiter, detect_layout, split_rows
 from hybridqml.data.options import WHITESPACE, ReadOptions
 from hybridqml.errors import HybridQMLError, InputError, LimitError
 
-MAX_CELLS = 50_000_000
-MAX_COLUMNS = 4096
 MAX_BYTES = 2**30
-MAX_SHEET_BYTES = 2**28  # unpacked
 
 _SAMPLE_LINES = 500
 _SAMPLE_CHARACTERS = 2**20
 _CHUNK_CELLS = 1_000_000
+_OPEN_QUOTE = "a quotation mark is never closed. Close or remove it."
 
 
 @dataclass
@@ -53,9 +51,9 @@ def read_table(path: Path, options: ReadOptions) -> Table:
         if magic.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"PAR1")):
             raise InputError("its format is not supported. Save it as .xlsx or as CSV.")
         if magic.startswith(b"\x93NUMPY"):
-            table.frame = _read_npy(path)
+            table.frame = read_npy(path)
         elif magic.startswith(b"PK\x03\x04"):
-            _read_text(_sheet_as_text(path, options), table, options, delimiter="\t", decimal=".")
+            _read_text(sheet_as_text(path, options), table, options, delimiter="\t", decimal=".")
         else:
             with path.open(encoding=detect_encoding(path, options.encoding, table.notes)) as text:
                 _read_text(text, table, options, options.delimiter, options.decimal)
@@ -68,14 +66,6 @@ def read_table(path: Path, options: ReadOptions) -> Table:
     return table
 
 
-def _check_size(rows: float, columns: int) -> None:
-    if rows * columns > MAX_CELLS or columns > MAX_COLUMNS:
-        raise LimitError(
-            f"about {rows:,.0f} rows of {columns:,} columns are past the limit of {MAX_CELLS:,} "
-            f"cells or {MAX_COLUMNS:,} columns. Use fewer rows or columns."
-        )
-
-
 def _read_text(
     text: io.TextIOBase,
     table: Table,
@@ -86,12 +76,14 @@ def _read_text(
     head = text.read(_SAMPLE_CHARACTERS)
     is_whole = not text.read(1)
     lines = io.StringIO(head).readlines()[options.skip_rows : None if is_whole else -1]
-    if head.lstrip().lower().startswith("%%matrixmarket"):
+    if "%%matrixmarket" in head[:1000].lower():
         text.seek(0)
-        table.frame = _read_matrix_market(text)
+        table.frame = read_matrix_market(text)
         return
     if not lines:
         raise InputError("it is empty." if is_whole else "its lines are too long for a table.")
+    if is_whole and head.count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*\Z', head, re.MULTILINE):
+        raise InputError(_OPEN_QUOTE)
     lines = lines[:_SAMPLE_LINES]
     delimiter = delimiter or detect_delimiter(lines, decimal or options.likely_decimal)
     rows = split_rows(lines, delimiter)
@@ -100,11 +92,11 @@ def _read_text(
     layout = detect_layout(rows, options, table.notes)
     if not is_whole and hasattr(text, "name"):
         size = Path(text.name).stat().st_size / len(head.encode(text.encoding, "replace"))
-        _check_size(0.9 * size * head.count("\n"), layout.width)
-    _check_size(0, layout.width)
-    body = (cell for row in rows[layout.first :] for cell in row)
+        check_size(0.9 * size * head.count("\n"), layout.width)
+    check_size(0, layout.width)
+    body = [cell for row in rows[layout.first :] for cell in row]
     decimal = decimal or detect_decimal(body, delimiter)
-    table.likely_decimal = "," if delimiter == ";" else decimal
+    table.likely_decimal = decimal if delimiter == "," or "." in "".join(body) else ","
 
     text.seek(0)
     first = options.skip_rows + layout.first
@@ -146,7 +138,6 @@ def _chunks(
             skipinitialspace=True,
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
             low_memory=False,
             chunksize=max(_CHUNK_CELLS // width, 1),
         ):
@@ -158,11 +149,11 @@ def _chunks(
     except pd.errors.ParserError as error:
         if found := re.search(r"fields in line (\d+)", str(error)):
             raise too_wide(first + int(found[1]) - 2) from error
-        raise InputError("a quotation mark is never closed. Close or remove it.") from error
+        raise InputError(_OPEN_QUOTE) from error
 
 
 def _is_filled(cell: object) -> bool:
-    return bool(tidy(cell)) if isinstance(cell, str) else not pd.isna(cell)
+    return bool(tidy(cell).strip(",; ")) if isinstance(cell, str) else not pd.isna(cell)
 
 
 class _WithSpareColumn:
@@ -189,7 +180,7 @@ def _assemble(
             columns = {c: _convert(chunk[c], decimal, allow_complex) for c in chunk}
             blank = ~np.any([_filled(chunk[column]) for column in chunk], axis=0)
             parts.append(pd.DataFrame(columns)[~blank])
-            _check_size(rows := rows + len(chunk), layout.width)
+            check_size(rows := rows + len(chunk), layout.width)
             bar.update(len(chunk))
     if not any(map(len, parts)):
         raise InputError("it has a header but no rows. Check the file.")
@@ -220,7 +211,9 @@ def _convert(column: pd.Series, decimal: str, allow_complex: bool) -> pd.Series:
 def _name_columns(frame: pd.DataFrame, has_header: bool, notes: list[str]) -> pd.DataFrame:
     """Drop empty margins and a saved index, and number the columns that have no name."""
     keep = [bool(name) or frame.iloc[:, i].notna().any() for i, name in enumerate(frame.columns)]
-    frame = frame.loc[:, keep] if not all(keep) else frame
+    if not all(keep):
+        notes.append(f"left out {keep.count(False)} empty column(s) without a name.")
+        frame = frame.loc[:, keep]
     while frame.shape[1] > 1:
         name, first = frame.columns[0], frame.iloc[:, 0]
         counts = len(frame) > 3 and any(
@@ -239,66 +232,3 @@ def _name_columns(frame: pd.DataFrame, has_header: bool, notes: list[str]) -> pd
         name = " ".join(name.split()) or f"column {index}"
         names.append(f"{name} (column {index})" if name in names else name)
     return frame.set_axis(names, axis=1)
-
-
-def _sheet_as_text(path: Path, options: ReadOptions) -> io.StringIO:
-    """Return a worksheet as tab-separated text, so that it gets the same scrutiny."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_SHEET_BYTES:
-                raise LimitError("it is too large for a workbook. Save it as CSV or .npy.")
-        with path.open("rb") as file:
-            sheets = pd.read_excel(
-                file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-            )
-    except LimitError:
-        raise
-    except Exception as error:  # openpyxl has no common base class for a damaged file
-        raise InputError(
-            f"it is not a readable .xlsx workbook ({error}). Save it again."
-        ) from error
-    filled = [name for name, sheet in sheets.items() if not sheet.empty]
-    wanted = options.sheet
-    chosen = [name for name in filled if wanted is None or name.lower() == wanted.lower()]
-    if len(chosen) != 1:
-        found = ", ".join(map(repr, filled)) or "none"
-        raise InputError(f"name one sheet with --sheet. The sheets with data are: {found}.")
-    return io.StringIO(sheets[chosen[0]].to_csv(sep="\t", header=False, index=False))
-
-
-def _read_npy(path: Path) -> pd.DataFrame:
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError) as error:
-        raise InputError(
-            f"it is damaged, or holds objects ({error}). Save plain numbers."
-        ) from error
-    if array.ndim not in (1, 2) or array.size == 0 or (array.dtype.names and array.ndim > 1):
-        raise InputError(f"it has shape {array.shape}. Save a vector or a matrix.")
-    _check_size(len(array), array.size // len(array) * len(array.dtype.names or "1"))
-    return _numbered(pd.DataFrame(np.array(array, dtype=array.dtype.newbyteorder("="))))
-
-
-def _read_matrix_market(text: io.TextIOBase) -> pd.DataFrame:
-    import scipy.io
-
-    lines = (line.strip() for line in text)
-    kept = [next(filter(None, lines))]
-    content = (line for line in lines if line and not line.startswith("%"))
-    try:
-        kept.append(next(content, ""))
-        _check_size(*map(int, kept[1].split()[:2]))
-        kept += content
-        if any(re.search(r"[^\d\s.eE+-]", line) for line in kept[1:]):
-            raise ValueError("an entry is not a plain number")
-        matrix = scipy.io.mmread(io.StringIO("\n".join(kept) + "\n"), spmatrix=False)
-    except LimitError:
-        raise
-    except (ValueError, TypeError, OverflowError) as error:
-        raise InputError(f"it is not valid Matrix Market ({error}). Export it again.") from error
-    return _numbered(pd.DataFrame(matrix if isinstance(matrix, np.ndarray) else matrix.toarray()))
-
-
-def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    frame.index += 1
-    return frame.rename(columns=lambda c: c if isinstance(c, str) else f"column {c + 1}")

@@ -119,13 +119,16 @@ class BinaryNetwork(torch.nn.Module):
         labels = labels.reshape(len(labels), -1)
         if labels.shape != (len(features), self.layers[-1]):
             raise InputError(
-                f"y has {len(labels)} rows and {labels.shape[1]} columns, but X has {len(features)} "
-                f"rows and the network has {self.layers[-1]} outputs. They must match."
+                f"y has {len(labels)} rows and {labels.shape[1]} columns, but X has "
+                f"{len(features)} rows and the network has {self.layers[-1]} outputs. "
+                "They must match."
             )
         return features, labels
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        version, checksum = state.get(f"{prefix}signature", self.signature).tolist()
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        version, checksum = state_dict.get(f"{prefix}signature", self.signature).tolist()
         if version != FORMAT_VERSION:
             raise InputError(
                 f"The checkpoint has format version {version}, and this release reads version "
@@ -136,9 +139,9 @@ class BinaryNetwork(torch.nn.Module):
                 "The checkpoint is of a network with other layers, thresholds or connections. "
                 "Build the network as it was when saved."
             )
-        if not set(state.get(f"{prefix}weights", self.weights).unique().tolist()) <= {0, 1}:
+        if not set(state_dict.get(f"{prefix}weights", self.weights).unique().tolist()) <= {0, 1}:
             raise InputError("The checkpoint's weights are not all 0 or 1. Load another.")
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
 def _as_bits(value: ArrayLike, name: str, ndim: tuple[int, ...]) -> Array:

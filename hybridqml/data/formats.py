@@ -1,0 +1,98 @@
+"""Workbooks, NumPy files and Matrix Market, and the size limit of every format."""
+
+from __future__ import annotations
+
+import io
+import re
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from hybridqml.data.options import ReadOptions
+from hybridqml.errors import InputError, LimitError
+
+MAX_CELLS = 50_000_000
+MAX_COLUMNS = 4096
+MAX_SHEET_BYTES = 2**28  # unpacked
+
+
+def check_size(rows: float, columns: int) -> None:
+    """Refuse a table that is too large."""
+    if rows * columns > MAX_CELLS or columns > MAX_COLUMNS:
+        raise LimitError(
+            f"about {rows:,.0f} rows of {columns:,} columns are past the limit of {MAX_CELLS:,} "
+            f"cells or {MAX_COLUMNS:,} columns. Use fewer rows or columns."
+        )
+
+
+def sheet_as_text(path: Path, options: ReadOptions) -> io.StringIO:
+    """Return a worksheet as tab-separated text, so that it gets the same scrutiny."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_SHEET_BYTES:
+                raise LimitError("it is too large for a workbook. Save it as CSV or .npy.")
+        with path.open("rb") as file:
+            sheets = pd.read_excel(
+                file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+            )
+    except LimitError:
+        raise
+    except Exception as error:  # openpyxl has no common base class for a damaged file
+        raise InputError(
+            f"it is not a readable .xlsx workbook ({error}). Save it again."
+        ) from error
+    filled = [name for name, sheet in sheets.items() if not sheet.empty]
+    wanted = options.sheet
+    chosen = [name for name in filled if wanted is None or name.lower() == wanted.lower()]
+    if len(chosen) > 1:
+        chosen = [name for name in chosen if sheets[name].map(_is_numeric).any(axis=None)]
+    if len(chosen) != 1:
+        found = ", ".join(map(repr, filled)) or "none"
+        raise InputError(f"name one sheet with --sheet. The sheets with data are: {found}.")
+    return io.StringIO(sheets[chosen[0]].to_csv(sep="\t", header=False, index=False))
+
+
+def _is_numeric(cell: object) -> bool:
+    return isinstance(cell, int | float)
+
+
+def read_npy(path: Path) -> pd.DataFrame:
+    """Read a vector, a matrix or a structured array. Nothing is unpickled."""
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        raise InputError(
+            f"it is damaged, or holds objects ({error}). Save plain numbers."
+        ) from error
+    if array.ndim not in (1, 2) or array.size == 0 or (array.dtype.names and array.ndim > 1):
+        raise InputError(f"it has shape {array.shape}. Save a vector or a matrix.")
+    check_size(len(array), array.size // len(array) * len(array.dtype.names or "1"))
+    return _numbered(pd.DataFrame(np.array(array, dtype=array.dtype.newbyteorder("="))))
+
+
+def read_matrix_market(text: io.TextIOBase) -> pd.DataFrame:
+    """Read Matrix Market. SciPy would stop at a decimal comma in silence, so we check first."""
+    import scipy.io
+
+    lines = (line.strip() for line in text)
+    kept = [next(filter(None, lines))]
+    content = (line for line in lines if line and not line.startswith("%"))
+    try:
+        kept.append(next(content, ""))
+        check_size(*map(int, kept[1].split()[:2]))
+        kept += content
+        if any(re.search(r"[^\d\s.eE+-]", line) for line in kept[1:]):
+            raise ValueError("an entry is not a plain number")
+        matrix = scipy.io.mmread(io.StringIO("\n".join(kept) + "\n"), spmatrix=False)
+    except LimitError:
+        raise
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"it is not valid Matrix Market ({error}). Export it again.") from error
+    return _numbered(pd.DataFrame(matrix if isinstance(matrix, np.ndarray) else matrix.toarray()))
+
+
+def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    frame.index += 1
+    return frame.rename(columns=lambda c: c if isinstance(c, str) else f"column {c + 1}")

@@ -1,0 +1,115 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+from shutil import copytree, ignore_patterns
+
+import pytest
+import torch
+from problems import ROOT
+
+import hybridqml as hq
+
+
+def test_compare_diabetes(command, tmp_path):
+    found = command.json("compare", "diabetes", "--rates", "0.01,10", "--out", tmp_path)
+    rows = {row["name"]: row for row in found["methods"]}
+    assert (found["samples"], found["features"]) == (442, 10)
+    assert found["optimal_loss"] == pytest.approx(2859.6963)
+    assert rows["best-constant"]["steps"] == 797
+    assert rows["conjugate-gradients"]["steps"] <= rows["quantum-polyak"]["steps"] < 20
+    assert rows["quantum-polyak"]["shots"] == 20_000 * rows["quantum-polyak"]["steps"]
+    assert rows["quantum-adaptive"]["steps"] is None
+    assert rows["constant-10.0"]["status"] == "diverged"
+    assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("name", "steps"), [("thesis-ideal", 47), ("iris", 176), ("wine", 104), ("digits", 216)]
+)
+def test_bundled_data_sets(name, steps, command, tmp_path):
+    assert command("compare", name, "--methods", "best-constant", "--out", tmp_path / "a.png") == 0
+    assert f" {steps} " in command.out
+    assert (tmp_path / "a.png").exists()
+
+
+def test_qbnn_saves_a_network_that_loads(command, tmp_path):
+    assert command("qbnn", "edges-2x2", "--layers", "4,2,1", "--out", tmp_path) == 0
+    net = hq.BinaryNetwork([4, 2, 1], [4, 1])
+    net.load_state_dict(torch.load(tmp_path / "network.pt", weights_only=True))
+    assert net.evaluate(*hq.data.load("edges-2x2")).accuracy == 1
+
+
+def test_pca_leaves_out_a_bundled_target(command):
+    assert command("pca", "iris") == 0
+    assert "4.22824" in command.out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["compare", "nothing.csv"], "no file or data set"),
+        (["compare", "iris", "--target", "colour"], "no column named"),
+        (["compare", "iris", "--rates", "fast"], "--rates takes numbers"),
+        (["compare", "iris", "--methods", "magic"], "must be one of"),
+        (["compare", "breast-cancer", "--no-standardize"], "ill-conditioned"),
+        (["compare", "iris", "--shots", "0", "--noise", "0.1"], "needs shots"),
+        (["qbnn", "iris"], "3 different values"),
+        (["qbnn", "edges-3x3", "--layers", "9,3,3,1"], "qubits and"),
+        (["pca", "iris", "--components", "9"], "Ask for fewer"),
+        (["solve", "nothing", "nothing"], "Check the path"),
+    ],
+)
+def test_errors_are_one_line(arguments, message, command):
+    assert command(*arguments) == 1
+    assert message in command.err.splitlines()[-1]
+    assert "Traceback" not in command.err
+
+
+@pytest.mark.parametrize("name", ["compare", "solve", "qbnn", "pca"])
+def test_help_has_an_example(name, command):
+    assert command(name, "--help") == 0
+    assert f"    hybridqml {name} " in command.out
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("jobs", ["1", "2"])
+def test_ctrl_c_exits_cleanly_and_keeps_finished_runs(jobs, tmp_path):
+    options = ["--seeds", "500", "--methods", "quantum-polyak", "--jobs", jobs, "--out", tmp_path]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "hybridqml", "compare", "iris", *options],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    try:
+        while len(list(tmp_path.glob("runs/*.json"))) < 20 and process.poll() is None:
+            time.sleep(0.1)
+        os.killpg(process.pid, signal.SIGINT)
+        errors = process.communicate(timeout=60)[1]
+    finally:
+        process.kill()
+    assert (process.returncode, errors.strip()) == (130, "")
+
+
+def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    source = copytree(
+        ROOT, tmp_path / "source", ignore=ignore_patterns(".*", "*.egg-info", "build")
+    )
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source]
+    subprocess.run(build, check=True, capture_output=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site := tmp_path / "site")
+    assert (site / "hybridqml" / "py.typed").exists()
+    run = [
+        sys.executable,
+        "-m",
+        "hybridqml",
+        "compare",
+        "thesis-ideal",
+        "--methods",
+        "quantum-polyak",
+    ]
+    assert "quantum-polyak" in subprocess.check_output(run, cwd=site, text=True)

@@ -1,0 +1,183 @@
+import json
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from problems import SAMPLES, design_matrix, noisy, regression, steps_to_target, zero_model
+from scipy.sparse.linalg import cg
+from torch.optim.lr_scheduler import ExponentialLR, ReduceLROnPlateau
+
+import hybridqml as hq
+from hybridqml.compare import sweep
+
+X, Y = (tensor.double() for tensor in regression("iris")[:2])
+SWEEP = {
+    "methods": ["quantum-polyak", "quantum-adaptive", "best-constant", "barzilai-borwein"],
+    "seeds": 2,
+    "batch_size": 32,
+    "max_steps": 12,
+    "backend": hq.Backend(shots=20_000, seed=3),
+}
+
+
+@pytest.fixture(scope="module")
+def report():
+    return hq.compare(X, Y, rates=[0.25, 5], standardize=False)
+
+
+def untimed(report):
+    return [replace(run, seconds=0) for run in report.runs]
+
+
+def plain_steps(limit=2000, **sgd):
+    model = zero_model(4, dtype=torch.float64)
+    return steps_to_target(model, torch.optim.SGD(model.parameters(), **sgd), None, X, Y, limit)
+
+
+def test_steps_are_those_of_a_plain_torch_loop(report):
+    assert report.table.set_index("name").steps["constant-0.25"] == plain_steps(lr=0.25)
+
+
+def test_no_rate_on_a_fine_grid_beats_the_best_constant(report):
+    best = report.table.set_index("name").steps["best-constant"]
+    assert not any(plain_steps(best - 1, lr=rate) for rate in np.linspace(0.3, 0.345, 31))
+
+
+def test_tuned_baselines_are_strong(report):
+    steps = report.table.set_index("name").steps
+    assert steps["best-momentum"] <= 37
+    assert steps["barzilai-borwein"] <= 14
+    assert max(steps[["step-decay", "cosine", "adam", "line-search"]]) <= steps["best-constant"]
+    design, iterations = design_matrix(X), []
+    cg(design.T @ design, design.T @ Y.ravel().numpy(), callback=iterations.append)
+    assert steps["conjugate-gradients"] == len(iterations)
+
+
+def test_divergence_is_a_result(report):
+    row = report.table.set_index("name").loc["constant-5.0"]
+    assert (row.status, pd.isna(row.steps)) == ("diverged", True)
+    assert hq.compare(X, Y, methods=[], rates=[1e300]).runs[0].final_loss is None
+
+
+def test_standardising_changes_the_steps_and_not_the_optimum():
+    raw = np.column_stack([regression("iris-raw")[0], np.full(150, 0.1)])
+    on, off = (
+        hq.compare(raw, Y, methods=["line-search"], standardize=flag) for flag in (True, False)
+    )
+    assert on.settings["optimal_loss"] == pytest.approx(off.settings["optimal_loss"])
+    assert on.runs[0].steps < off.runs[0].steps / 5
+
+
+def test_any_torch_scheduler_joins_in(tmp_path):
+    schedulers = {"=1+$x_$": partial(ExponentialLR, gamma=0.9999), "<b>": ReduceLROnPlateau}
+    report = hq.compare(X, Y, methods=[], schedulers=schedulers)
+    assert report.table.steps.between(170, 190).all()
+    report.save(tmp_path)
+    assert pd.read_csv(tmp_path / "table.csv").name.tolist() == ["'=1+$x_$", "<b>"]
+    assert "&lt;b&gt;" in report._repr_html_()
+
+
+def test_seeds_give_medians_and_bands():
+    report = hq.compare(
+        X, Y, methods=["quantum-polyak"], seeds=3, max_passes=1, backend=SWEEP["backend"]
+    )
+    row = report.table.iloc[0]
+    assert [run.seed for run in report.runs] == [3, 4, 5]
+    assert [row.fewest_steps, row.steps, row.most_steps] == sorted(run.steps for run in report.runs)
+    assert row.fewest_steps < row.most_steps
+    assert len(report.plot().axes[0].collections) == 1
+
+
+def test_noise_reaches_the_schedulers_and_is_recorded(tmp_path):
+    run = partial(hq.compare, [[1], [2], [4]], [1, 3, 4], methods=["quantum-polyak"], max_steps=1)
+    quiet, loud = run(backend=noisy(1e-6)), run(backend=noisy(0.05))
+    assert quiet.runs[0].final_loss < loud.runs[0].final_loss
+    loud.save(tmp_path)
+    assert hq.Report.load(tmp_path).settings["noise"][0]["operations"] == ["cx"]
+
+
+def test_saving_and_loading(report, tmp_path):
+    report.save(tmp_path / "new" / "folder")
+    names = {path.name for path in (tmp_path / "new" / "folder").iterdir()}
+    assert names == {"report.json", "table.csv", "runs.csv", "curves.png", "curves.pdf"}
+    assert hq.Report.load(tmp_path / "new" / "folder") == report
+    assert report.versions["torch"] == torch.__version__
+
+
+def test_a_failed_save_changes_nothing(report, tmp_path):
+    (tmp_path / "table.csv").write_text("old")
+    (tmp_path / "curves.pdf").mkdir()
+    with pytest.raises(hq.InputError, match="is a folder"):
+        report.save(tmp_path)
+    assert (tmp_path / "table.csv").read_text() == "old"
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_version_1_report_opens_whole(tmp_path):
+    sample = json.loads((SAMPLES / "report_v1.json").read_text())
+    hq.Report.load(SAMPLES / "report_v1.json").save(tmp_path)
+    assert json.loads((tmp_path / "report.json").read_text()) == sample
+    for change, message in (({"format_version": 2}, "Upgrade"), ({"runs": [{}]}, "not a whole")):
+        (tmp_path / "report.json").write_text(json.dumps(sample | change))
+        with pytest.raises(hq.InputError, match=message):
+            hq.Report.load(tmp_path)
+
+
+def test_an_interrupted_sweep_resumes_and_a_changed_one_does_not(tmp_path, monkeypatch):
+    started, run_job = [], sweep.run_job
+
+    def interrupt_the_fourth(task, job):
+        started.append(job)
+        if len(started) == 4:
+            raise KeyboardInterrupt
+        return run_job(task, job)
+
+    expected = untimed(hq.compare(X, Y, **SWEEP))
+    monkeypatch.setattr(sweep, "run_job", interrupt_the_fourth)
+    with pytest.raises(KeyboardInterrupt):
+        hq.compare(X, Y, checkpoint=tmp_path, **SWEEP)
+    assert untimed(hq.compare(X, Y, checkpoint=tmp_path, **SWEEP)) == expected
+    assert len(started) == 8 + 1
+    hq.compare(X, Y, checkpoint=tmp_path, **SWEEP | {"backend": hq.Backend(shots=999, seed=3)})
+    assert len(started) == 9 + 4
+    hq.compare(X, 2 * Y, checkpoint=tmp_path, **SWEEP)
+    assert len(started) == 13 + 8
+
+
+def test_processes_match_a_serial_run():
+    assert untimed(hq.compare(X, Y, n_jobs=2, **SWEEP)) == untimed(hq.compare(X, Y, **SWEEP))
+
+
+def test_a_dask_cluster_matches_a_serial_run():
+    from distributed import LocalCluster
+
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(n_workers=2, threads_per_worker=2, **local) as cluster:
+        remote = hq.compare(X, Y, cluster=cluster.scheduler_address, **SWEEP)
+    assert untimed(remote) == untimed(hq.compare(X, Y, **SWEEP))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"y": Y[1:]}, "must match"),
+        ({"y": 0 * Y}, "nothing to train"),
+        ({"y": X}, "one target"),
+        ({"X": X * np.nan}, "NaN"),
+        ({"rates": [-1]}, "Each rate"),
+        ({"seeds": 0}, "seeds must"),
+        ({"n_jobs": 0}, "n_jobs"),
+        ({"methods": []}, "nothing to compare"),
+        ({"schedulers": {"adam": ExponentialLR}}, "is taken"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(hq.InputError, match=message):
+        hq.compare(**{"X": X, "y": Y} | options)
