@@ -21,8 +21,9 @@ from hybridqml._inputs import Array
 from hybridqml.errors import InputError
 
 _DENSE_CONTROLS = 4
-_ONE_QUBIT_BASES = (["rz", "sx", "x"], ["u"], ["u3"], ["rx", "ry", "rz"])
-_TWO_QUBIT_GATES = ("cx", "cz", "ecr")
+_ONE_QUBIT_BASES = (["rz", "sx", "x"], ["u"], ["u3"], ["u1", "u2", "u3"], ["rx", "ry", "rz"])
+_TWO_QUBIT_GATES = ("cx", "cz", "ecr", "rzz", "rxx")
+_NEVER_COMPILED = {"measure", "reset", "id", "delay"}
 
 
 class DirectAerDevice(AerDevice):
@@ -82,10 +83,21 @@ def noisy_basis(noise_model: Any) -> list[str]:
     one_qubit = max(_ONE_QUBIT_BASES, key=lambda basis: len(noisy.intersection(basis)))
     two_qubit = max(_TWO_QUBIT_GATES, key=lambda gate: gate in noisy)
     basis = [*one_qubit, two_qubit, *sorted(noisy & {"h"})]
+    widths = {
+        name: gate.num_qubits for name, gate in library.get_standard_gate_name_mapping().items()
+    }
+    acting = {widths[name] for name in noisy.intersection(basis)}
+    lost = sorted(
+        name
+        for name in noisy - _NEVER_COMPILED
+        if widths.get(name, 3) < 3 and widths[name] not in acting
+    )
     if noisy and not noisy & {*basis, "measure"}:
+        lost = sorted(noisy)
+    if lost:
         raise InputError(
-            f"The noise model acts only on {sorted(noisy)}, which no compiled circuit contains. "
-            "Put its errors on elementary gates, such as 'sx', 'x' and 'cx'."
+            f"The noise model acts on {lost}, which no compiled circuit contains. "
+            "Put those errors on elementary gates, such as 'sx', 'x' and 'cx'."
         )
     return basis
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
 from collections.abc import Collection
@@ -89,10 +90,11 @@ def _to_numeric(value: ArrayLike, name: str) -> Array:
         array = np.asarray(value)
         if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
             array = np.real_if_close(array.astype(np.complex128), tol=1e-300)
-    except (TypeError, ValueError, RuntimeError) as error:
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise InputError(
             f"{name} is not a rectangular array of numbers ({error}). "
-            "Give every row the same length, and fill in missing values."
+            "Give every row the same length, fill in missing values, and join tensors with "
+            "torch.stack."
         ) from error
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} holds text or dates. Encode them as numbers, or leave them out.")
@@ -142,6 +144,15 @@ def one_of(value: str, name: str, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return value
+
+
+def takes_one_argument(function: Any) -> bool:
+    """Return whether a user's function can be called as we will call it."""
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return False
+    return True
 
 
 def normalise(array: Array) -> tuple[Array, float]:

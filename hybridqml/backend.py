@@ -16,7 +16,7 @@ from qiskit import QuantumCircuit, qasm2
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from hybridqml import _aer
-from hybridqml._inputs import Array, whole_number
+from hybridqml._inputs import Array, takes_one_argument, whole_number
 from hybridqml._progress import while_waiting
 from hybridqml.errors import InputError, LimitError
 
@@ -95,7 +95,7 @@ class Backend:
                     f"No PennyLane device is named {self.device!r}. Install its plugin, "
                     f"or use one of {', '.join(_IDEAL_SIMULATORS)}."
                 )
-        elif not callable(self.device):
+        elif not takes_one_argument(self.device):
             raise InputError(
                 "device must be a name or a function from a wire count to a device, "
                 "such as lambda wires: qml.device('default.qubit', wires=wires)."
@@ -257,9 +257,8 @@ class Sampler:
         if choice in _EXACT_SIMULATORS:
             # Left unseeded, these devices advance NumPy's global generator.
             return qml.device(choice, wires=qubits, seed=seed)
-        return _checked(
-            qml.device(choice, wires=qubits) if isinstance(choice, str) else choice(qubits)
-        )
+        device = qml.device(choice, wires=qubits) if isinstance(choice, str) else choice(qubits)
+        return _checked(device, qubits)
 
 
 def _evaluate(qnode: qml.QNode) -> Array:
@@ -276,9 +275,13 @@ def _samples_only(device: Any) -> bool:
     return not getattr(device, "_is_state_backend", True) or bool(device.shots)
 
 
-def _checked(device: Any) -> Any:
+def _checked(device: Any, qubits: int) -> Any:
     if not isinstance(device, qml.devices.Device | qml.devices.LegacyDevice):
         raise InputError(f"The device function returned {device!r}. Return a PennyLane device.")
+    if device.wires is not None and not set(range(qubits)) <= set(device.wires):
+        raise InputError(
+            f"The device lacks the wires 0 to {qubits - 1}. Build it with wires=wires."
+        )
     if getattr(device, "_is_state_backend", False) and device.backend.options.get("noise_model"):
         raise InputError(
             "A statevector device gives every shot the same noise trajectory. "

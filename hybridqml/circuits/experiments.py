@@ -62,10 +62,10 @@ class _Layout:
         self.block.apply(ANCILLA, self.clock, self.system)
         change_basis(basis, self.system, inverse=True)
 
-    def compare(self, state: Array, point: Array, copy: list[int]) -> None:
+    def compare(self, state: Array, point: Array, copy: list[int], reduced: bool) -> None:
         self.solve(state)
         prepare(point, copy)
-        swap_test(self.control, self.data, copy)
+        swap_test(self.control, self.data, copy, reduced=reduced)
 
     def interfere(
         self, state: Array, reference: Array, shift: float, imaginary: bool, share: float = 0.5
@@ -87,11 +87,11 @@ def solution(block: Block, state: Array, basis: Array | None = None) -> Experime
     return Experiment(partial(wires.solve, state, basis), wires.qubits, wires.accept, wires.data)
 
 
-def swap(block: Block, state: Array, point: Array) -> Experiment:
+def swap(block: Block, state: Array, point: Array, reduced: bool = False) -> Experiment:
     """Read the control of a SWAP test between y and `point`."""
     wires = _Layout(block, state, controlled=True)
     copy = [wire + len(wires.data) for wire in wires.data]
-    gates = partial(wires.compare, state, point, copy)
+    gates = partial(wires.compare, state, point, copy, reduced)
     return Experiment(gates, copy[-1] + 1, wires.accept, [wires.control])
 
 

@@ -132,6 +132,8 @@ def check_registers(**registers: tuple[Wires, int | None]) -> None:
     """Refuse registers that share a wire, or lack their stated size."""
     seen: set[Wire] = set()
     for name, (wires, size) in registers.items():
+        if not hasattr(wires, "__len__"):
+            raise InputError(f"{name} must be a list of wires, such as [{wires!r}].")
         if len(wires) == 0 or size not in (None, len(wires)):
             raise InputError(f"{name} needs {size or 'one or more'} wires, but got {len(wires)}.")
         for wire in wires:

@@ -32,6 +32,7 @@ def swap_test(control: Wire, first: Wires, second: Wires, *, reduced: bool = Fal
         >>> round(float(fidelity()), 6)
         0.5
     """
+    check_registers(first=(first, None))
     check_registers(control=([control], 1), first=(first, None), second=(second, len(first)))
     qml.Hadamard(control)
     for one, other in zip(first, second, strict=True):

@@ -177,9 +177,8 @@ def _assemble(
     parts, rows = [], 0
     with progress_bar("Reading", None, "row") as bar:
         for chunk in chunks:
-            columns = {c: _convert(chunk[c], decimal, allow_complex) for c in chunk}
-            blank = ~np.any([_filled(chunk[column]) for column in chunk], axis=0)
-            parts.append(pd.DataFrame(columns)[~blank])
+            kept = chunk[np.any([_filled(chunk[column]) for column in chunk], axis=0)]
+            parts.append(pd.DataFrame({c: _convert(kept[c], decimal, allow_complex) for c in kept}))
             check_size(rows := rows + len(chunk), layout.width)
             bar.update(len(chunk))
     if not any(map(len, parts)):

@@ -57,6 +57,7 @@ class Embedding:
     scale: float
     rows: Port
     columns: Port
+    perturbation: float = 0.0  # a bound on the relative error of treating A as Hermitian
 
     @property
     def condition(self) -> float:
@@ -82,8 +83,11 @@ def check_unknowns(unknowns: int, name: str) -> None:
         )
 
 
-def embed_square(matrix: Array, precision: float) -> Embedding:
-    """Embed an invertible matrix: as it is if Hermitian, and dilated otherwise."""
+def embed_square(matrix: Array, precision: float, allowance: float = 0.0) -> Embedding:
+    """Embed an invertible matrix: as it is if Hermitian, and dilated otherwise.
+
+    An asymmetry within the data's rounding is dropped, if that moves x by less than `allowance`.
+    """
     size = len(matrix)
     largest = float(np.abs(matrix).max())
     matrix = matrix / (largest or 1)
@@ -96,9 +100,11 @@ def embed_square(matrix: Array, precision: float) -> Embedding:
                 "least-squares one."
             )
         _check_condition(singular_values)
-    if np.abs(matrix - matrix.conj().T).max() <= 4 * _EPSILON:
-        eigenvalues, eigenvectors = np.linalg.eigh(matrix)
-        return _padded(eigenvalues, eigenvectors, largest, size)
+    skew = (matrix - matrix.conj().T) / 2
+    perturbation = 2 * float(np.linalg.norm(skew) / singular_values[-1])
+    if np.abs(skew).max() <= 4 * precision and perturbation <= max(allowance, 1e-14):
+        eigenvalues, eigenvectors = np.linalg.eigh(matrix - skew)
+        return replace(_padded(eigenvalues, eigenvectors, largest, size), perturbation=perturbation)
     # H = [[0, A†], [A, 0]] has eigenvalues ±σ, where A†A would square the condition number.
     left, singular_values, right = np.linalg.svd(matrix)
     right = right.conj().T

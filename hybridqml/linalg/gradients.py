@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.autograd.function import once_differentiable
 
 from hybridqml._inputs import Array, ArrayLike
+from hybridqml.errors import InputError
 from hybridqml.linalg.embedding import Embedding
 
 
@@ -41,6 +41,7 @@ def inner(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
 
 def fidelity(a: torch.Tensor, b: torch.Tensor, overlap: complex) -> torch.Tensor:
     """Return |⟨a|b⟩|² of the normalised vectors, differentiable about a measured `overlap`."""
+    a, b = (vector / vector.detach().abs().max() for vector in (a, b))
     a, b = (vector / torch.linalg.vector_norm(vector.detach()) for vector in (a, b))
     product = with_gradient_of(inner(a, b), overlap)
     return inner(product, product).real / (inner(a, a).real * inner(b, b).real)
@@ -65,9 +66,10 @@ class PseudoInverse(torch.autograd.Function):
         return torch.from_numpy(x.copy())
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         """Solve with A† for b's gradient. A's takes up to two more solves if A is not square."""
+        if torch.is_grad_enabled():
+            raise InputError("A solve has first derivatives only. Leave out create_graph=True.")
         embedding, solve, x = ctx.embedding, ctx.solve, ctx.x
         g = gradient.numpy(force=True).reshape(x.shape)
         u = solve(embedding.adjoint(), g)

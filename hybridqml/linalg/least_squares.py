@@ -75,7 +75,9 @@ def lstsq(
     x = solution.x.numpy(force=True).reshape(unknowns, -1)
     sampler = Sampler(backend)
     pairs = zip(values.reshape(rows, -1).T, x.T, strict=True)
-    qualities, costs = zip(*(_fit_quality(features, *pair, sampler) for pair in pairs), strict=True)
+    qualities, costs = zip(
+        *(measure_fit_quality(features, *pair, sampler) for pair in pairs), strict=True
+    )
     quality = torch.tensor(qualities, dtype=solution.x.dtype.to_real()).reshape(targets[1:])
     return replace(solution, fit_quality=quality, resources=sum(costs, solution.resources))
 
@@ -103,7 +105,8 @@ class _PseudoSolver(HHL):
         return self._originals
 
 
-def _fit_quality(X: Array, y: Array, x: Array, sampler: Sampler) -> tuple[float, Resources]:
+def measure_fit_quality(X: Array, y: Array, x: Array, sampler: Sampler) -> tuple[float, Resources]:
+    """Return |⟨y|Xx⟩| of the normalised vectors by a SWAP test, and its cost."""
     # Rotating the rows keeps every inner product, and fits any number of them on a few qubits.
     rotated = triangle_of(np.column_stack([X, normalise(y)[0]]))
     (target, size), (fitted, fit) = normalise(rotated[:, -1]), normalise(rotated[:, :-1] @ x)

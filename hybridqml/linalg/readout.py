@@ -136,17 +136,18 @@ def fidelity_of(same: float, different: float) -> float:
     return min(max(float((same - different) / (same + different)), 0.0), 1.0)
 
 
+def distance_at(fidelity: float) -> float:
+    """Return √(2 − 2|⟨a|b⟩|) from |⟨a|b⟩|²."""
+    return math.sqrt(2 - 2 * math.sqrt(fidelity))
+
+
 def distance_of(outcome: Outcome) -> Estimate[float]:
     """Return √(2 − 2|⟨y|point⟩|) from a SWAP test with at least one accepted shot."""
-
-    def distance(fidelity: float) -> float:
-        return math.sqrt(2 - 2 * math.sqrt(min(max(fidelity, 0.0), 1.0)))
-
     fidelity, spread = fidelity_of(*outcome.frequencies), 0.0
     if outcome.shots:
         # Half a count on each side keeps a unanimous result from claiming no error.
         different = (float(outcome.frequencies[1]) * outcome.shots + 0.5) / (outcome.count + 1)
         spread = 2 * math.sqrt(different * (1 - different) / outcome.count)
     low, high = max(fidelity - spread, 0.0), min(fidelity + spread, 1.0)
-    error = (distance(low) - distance(high)) * spread / (high - low) if spread else 0.0
-    return Estimate(distance(fidelity), error, outcome.resources)
+    error = (distance_at(low) - distance_at(high)) * spread / (high - low) if spread else 0.0
+    return Estimate(distance_at(fidelity), error, outcome.resources)

@@ -34,6 +34,7 @@ from hybridqml.linalg.inverter import MAX_PASSES, Inverter, check_tol
 from hybridqml.linalg.results import Resources, Solution, Spectrum
 
 _SINGLE_PRECISION_TOL = 1e-6
+_OVERFLOW = "The result overflows float64, because b is so much larger than A. Rescale b."
 
 
 class HHL:
@@ -85,13 +86,15 @@ class HHL:
         sampler = Sampler(backend)
         matrix = as_array(A, "A", (2,), allow_complex=True)
         self._embedding = self._embed(matrix, precision_of(A))
-        self._inverter = Inverter(self._embedding, sampler, self._tol, clock_qubits)
+        self._inverter = Inverter(
+            self._embedding, sampler, self._tol - self._embedding.perturbation, clock_qubits
+        )
         self._max_passes = MAX_PASSES if amplify else 1
         self._matrix = gradients.on_graph(A, matrix)
-        self._dtype_witness = A.new_empty(0) if isinstance(A, torch.Tensor) else None
+        self._dtype_witness = torch.empty(0, dtype=A.dtype) if isinstance(A, torch.Tensor) else None
         self.clock_qubits = self._inverter.plan.qubits
         self.system_qubits = self._inverter.block.system_qubits
-        self.error_bound = self._inverter.plan.error_bound
+        self.error_bound = self._inverter.plan.error_bound + self._embedding.perturbation
         if self.error_bound > self._tol:
             warn_accuracy(
                 f"{self.clock_qubits} clock qubits bound the relative error by only "
@@ -118,7 +121,7 @@ class HHL:
         return Solution(
             x=x,
             success_probability=torch.tensor(probability.reshape(rhs.shape[1:]), dtype=real),
-            error_bound=self.error_bound,
+            error_bound=self.error_bound + torch.finfo(real).eps / 2,
             standard_error=torch.tensor(estimate.error, dtype=real),
             resources=estimate.resources,
         )
@@ -232,7 +235,11 @@ class HHL:
 
     def _embed(self, matrix: Array, precision: float) -> Embedding:
         is_square = matrix.shape[0] == matrix.shape[1]
-        return (embed_square if is_square else embed_factor)(matrix, precision)
+        return (
+            embed_square(matrix, precision, self._tol / 10)
+            if is_square
+            else embed_factor(matrix, precision)
+        )
 
     def _right_side(self, b: ArrayLike, ndim: tuple[int, ...] = (1, 2)) -> Array:
         rows = check_shape(b, "b", ndim)[0]
@@ -284,7 +291,7 @@ class HHL:
         read = readout.read_amplitudes(self._inverter, design, plain, is_complex)
         scale = self._inverter.unit * norm * math.sqrt(size)
         if not math.isfinite(scale):
-            raise LimitError("x overflows float64, because b is so much larger than A. Rescale b.")
+            raise LimitError(_OVERFLOW)
         x, error = port.unload(read.value[port.entries], read.error[port.entries])
         estimate = readout.Estimate(x * scale, error * scale, read.resources)
         return estimate, float(plain.unamplified.sum())
@@ -295,9 +302,8 @@ class HHL:
         values, vectors = np.linalg.eigh(hermitian)
         basis = scipy.linalg.block_diag(vectors, np.eye(2 ** qubits_for(len(state)) - len(values)))
         outcome = readout.read_solution(self._inverter, state, self._max_passes, 0, basis)
-        return (
-            float(values @ outcome.unamplified[: len(values)]) * (self._inverter.unit * norm) ** 2
-        )
+        scale = self._inverter.unit * norm
+        return float(values @ outcome.unamplified[: len(values)]) * scale * scale
 
     def _solve_array(self, embedding: Embedding, rhs: Array) -> Array:
         return self._read_columns(embedding, rhs)[0].value
@@ -314,11 +320,13 @@ class HHL:
 
     def _result(self, value: torch.Tensor | Array | complex, *inputs: ArrayLike) -> torch.Tensor:
         tensor = value if isinstance(value, torch.Tensor) else torch.from_numpy(np.asarray(value))
-        if self._tol < _SINGLE_PRECISION_TOL:
+        size = float(tensor.detach().abs().max()) if tensor.numel() else 0.0
+        if not math.isfinite(size):
+            raise LimitError(_OVERFLOW)
+        if self._tol < _SINGLE_PRECISION_TOL or (size and not 1e-30 < size < 1e30):
             return tensor
-        return tensor.to(
-            result_dtype(*self._dtype_sources(*inputs), is_complex=tensor.is_complex())
-        )
+        sources = self._dtype_sources(*inputs)
+        return tensor.to(result_dtype(*sources, is_complex=tensor.is_complex()))
 
     def _dtype_sources(self, *inputs: ArrayLike) -> tuple[ArrayLike, ...]:
         return (self._dtype_witness, *inputs)

@@ -24,13 +24,24 @@ def read_peaks(embedding: Embedding, state: Array, sampler: Sampler, tol: float)
     qubits = min(6 + math.ceil(math.log2(embedding.condition)), largest)
     while True:
         ruler = Ruler(qubits, -1.0 if embedding.signed else 0.0, 1.0)
-        evolution = Evolution(ruler.turns(embedding.eigenvalues), embedding.eigenvectors)
-        gates = partial(_load_and_estimate, state, evolution, ruler)
-        histogram = sampler.run(Circuit(gates, qubits + data, range(qubits)))
-        peaks = [peak for peak in ruler.peaks(histogram, sampler) if peak.weight > _MIN_WEIGHT]
+        peaks = peaks_on(ruler, embedding, state, sampler)
         if qubits == largest or all(is_resolved(peak, tol) for peak in peaks):
             return peaks
         qubits = min(qubits + 2, largest)
+
+
+def peaks_on(ruler: Ruler, embedding: Embedding, state: Array, sampler: Sampler) -> list[Peak]:
+    """Run phase estimation with one clock, and return its peaks."""
+    gates = partial(_load_and_estimate, state, evolution_on(ruler, embedding), ruler)
+    histogram = sampler.run(
+        Circuit(gates, ruler.qubits + qubits_for(len(state)), range(ruler.qubits))
+    )
+    return [peak for peak in ruler.peaks(histogram, sampler) if peak.weight > _MIN_WEIGHT]
+
+
+def evolution_on(ruler: Ruler, embedding: Embedding) -> Evolution:
+    """Return the evolution that puts a matrix's eigenvalues on a ruler."""
+    return Evolution(ruler.turns(embedding.eigenvalues), embedding.eigenvectors)
 
 
 def is_resolved(peak: Peak, tol: float) -> bool:

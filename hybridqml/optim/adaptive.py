@@ -12,7 +12,7 @@ import torch
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from hybridqml._inputs import normalise, real_number, whole_number
+from hybridqml._inputs import normalise, real_number, takes_one_argument, whole_number
 from hybridqml.backend import Backend
 from hybridqml.circuits import experiments
 from hybridqml.errors import InputError
@@ -88,7 +88,7 @@ class QuantumAdaptiveLR(QuantumScheduler):
         self.beta = real_number(beta, "beta")
         self.every = whole_number(every, "every")
         self.min_lr = real_number(min_lr, "min_lr")
-        if hand_over is not None and not callable(hand_over):
+        if hand_over is not None and not takes_one_argument(hand_over):
             raise InputError(
                 "hand_over must be a function from the optimizer to a scheduler, such as "
                 "functools.partial(ExponentialLR, gamma=0.99)."
@@ -134,7 +134,7 @@ class QuantumAdaptiveLR(QuantumScheduler):
             rates = self._shrunk(rates, measurement.value)
             resolution = max(2 * measurement.standard_error, self._tol)
             if self._hand_over is not None and measurement.value <= resolution:
-                self._successor = self._start_successor(rates)
+                self._successor, rates = self._start_successor(rates)
         self.history.append(measurement)
         return rates
 
@@ -166,22 +166,23 @@ class QuantumAdaptiveLR(QuantumScheduler):
         cost = outcome.resources.shots, outcome.resources.circuits, outcome.resources.passes
         return Measurement(self.last_epoch, value, error, max(rates), *cost, value is None), digest
 
-    def _start_successor(self, rates: list[float]) -> LRScheduler:
-        """Build the classical scheduler on top of `rates`, and leave the optimizer as it was."""
+    def _start_successor(self, rates: list[float]) -> tuple[LRScheduler, list[float]]:
+        """Build the classical scheduler on top of `rates`, and return it with its first rates."""
         if self._hand_over is None:
             raise InputError("The checkpoint was saved after a hand-over. Pass the same hand_over.")
         groups = self.optimizer.param_groups
-        saved = [{key: group[key] for key in ("lr", "initial_lr")} for group in groups]
+        originals = [group["lr"] for group in groups]
         for group, rate in zip(groups, rates, strict=True):
             group.update(lr=rate, initial_lr=rate)
         try:
             successor = self._hand_over(self.optimizer)
+            rates = self._rates()
         finally:
-            for group, entries in zip(groups, saved, strict=True):
-                group.update(entries)
+            for group, original in zip(groups, originals, strict=True):
+                group["lr"] = original
         if not isinstance(successor, LRScheduler) or isinstance(successor, ReduceLROnPlateau):
             raise InputError("hand_over must return a torch scheduler that steps without a metric.")
-        return successor
+        return successor, rates
 
     def _rule_state(self) -> dict[str, Any]:
         return {
@@ -198,7 +199,13 @@ class QuantumAdaptiveLR(QuantumScheduler):
         progress = int(state["served_epoch"]), str(state["measured_weights"])
         successor = None
         if state["successor"] is not None:
-            successor = self._start_successor(self._rates())
+            # Building a scheduler writes to the groups, which may be loaded already.
+            saved = [dict(group) for group in self.optimizer.param_groups]
+            try:
+                successor = self._start_successor(self._rates())[0]
+            finally:
+                for group, entries in zip(self.optimizer.param_groups, saved, strict=True):
+                    group.update(entries)
             successor.load_state_dict(state["successor"])
         self.beta, self.every, self.min_lr = settings
         self._served_epoch, self._measured_weights = progress

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 
 import numpy as np
@@ -73,19 +74,34 @@ class GaussNewton(Problem):
         try:
             outputs = self._outputs({})
             if outputs.numel() == self._y.numel():
-                self._y = self._y.to(outputs.dtype).reshape(outputs.shape)
+                self._y = self._y.to(outputs.dtype).reshape(-1, *self._target_shape(outputs))
             loss = self._loss_fn(outputs, self._y)
-        except (RuntimeError, ValueError, IndexError, TypeError) as error:
+        except (RuntimeError, ValueError, IndexError, TypeError, AttributeError) as error:
             raise InputError(
-                f"loss_fn(model(X), y) failed: {error}. Pass X and y as your training loop does."
+                f"loss_fn(model(X), y) failed: {error}. Pass X and y as your training loop does, "
+                "and a model that returns one tensor."
             ) from error
-        if loss.numel() != 1:
-            raise InputError("loss_fn must return one number. Use reduction='mean' or 'sum'.")
-        if not self._curvature(torch.full_like(outputs, 0.5))[1].any():
+        if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
+            raise InputError("loss_fn must return one number, as a tensor. Use reduction='mean'.")
+        probes = [torch.full_like(outputs, 0.5)]
+        if outputs.numel() == self._y.numel():
+            probes.append(self._y.reshape(outputs.shape))
+        if not any(self._curvature(probe)[1].any() for probe in probes):
             raise InputError(
                 "loss_fn has no curvature, which Gauss–Newton needs. Use squared error, or "
                 "cross-entropy on logits (CrossEntropyLoss in place of log_softmax and NLLLoss)."
             )
+
+    def _target_shape(self, outputs: torch.Tensor) -> torch.Size:
+        """Return the shape of a row of y that loss_fn matches up. A wrong one broadcasts."""
+        perfect = torch.stack([torch.zeros_like(outputs[0]), torch.ones_like(outputs[0])])
+
+        def loss_with(shape: torch.Size) -> float:
+            with suppress(RuntimeError, ValueError), warnings.catch_warnings(action="ignore"):
+                return float(self._loss_fn(perfect, perfect.reshape(2, *shape)))
+            return math.inf
+
+        return min(self._y.shape[1:], outputs.shape[1:], key=loss_with)
 
     def _linearise(self, slots: Sequence[Slot], caution: float) -> Quadratic:
         names: dict[torch.Tensor, str] = {t: name for name, t in self._model.named_parameters()}

@@ -34,12 +34,11 @@ class StepHooks:
     """An optimizer's hooks. It holds them; they hold their scheduler weakly.
 
     A chosen rate stays in its group for loggers to see. The next step that is not armed, whether
-    or not the scheduler still exists, goes back to the user's own rate.
+    or not the scheduler still exists, goes back to the user's own rate. The group holds both,
+    so that they travel with the optimizer's checkpoint.
     """
 
     def __init__(self) -> None:
-        self.own_rates: list[float] = []
-        self.chosen_rates: list[float] = []
         self._armed_by: weakref.ref[Chooser] | None = None
         self._own_momenta: list[float] = []
         self._hidden: list[tuple[torch.Tensor, torch.Tensor]] = []
@@ -95,10 +94,7 @@ class StepHooks:
     def _set_step(self, optimizer: Optimizer) -> None:
         self._after(optimizer)  # in case the last step raised
         groups = optimizer.param_groups
-        own = [float(group["lr"]) for group in groups]
-        for index, chosen in enumerate(self.chosen_rates[: len(own)]):
-            if own[index] == chosen:
-                own[index] = self.own_rates[index]
+        own = [_own_rate(group) for group in groups]
 
         chooser, setting = self._armed_by() if self._armed_by else None, None
         # SequentialLR sets back the epoch of a scheduler whose turn has not come.
@@ -108,13 +104,9 @@ class StepHooks:
             setting = chooser._choose(1.0 if scale is None else float(scale))
         self._armed_by = None
 
-        for group, rate in zip(groups, setting.rates if setting else own, strict=True):
-            if isinstance(group["lr"], torch.Tensor):
-                group["lr"].detach().fill_(rate)
-            else:
-                group["lr"] = rate
-        self.own_rates = own
-        self.chosen_rates = [float(group["lr"]) for group in groups] if setting else []
+        for index, group in enumerate(groups):
+            _set_rate(group, setting.rates[index] if setting else own[index])
+            group["own_lr"], group["chosen_lr"] = own[index], float(group["lr"])
         if setting:
             self._own_momenta = [group["momentum"] for group in groups]
             for group in groups:
@@ -130,3 +122,17 @@ class StepHooks:
         for tensor, _ in pairs:
             tensor.grad = None
         return True
+
+
+def _set_rate(group: dict[str, Any], rate: float) -> None:
+    """Set a group's rate, in place if it is a tensor."""
+    if isinstance(group["lr"], torch.Tensor):
+        group["lr"].detach().fill_(rate)
+    else:
+        group["lr"] = rate
+
+
+def _own_rate(group: dict[str, Any]) -> float:
+    """Return the last rate that anyone but these hooks set."""
+    rate = float(group["lr"])
+    return float(group["own_lr"]) if rate == group.get("chosen_lr") else rate

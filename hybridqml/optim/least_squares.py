@@ -130,6 +130,11 @@ class LeastSquares(Problem):
             ):
                 size = self._features
                 linear = weight.tensor.shape == (self._outputs, size)
+                if size == self._outputs > 1 and not isinstance(weight.tensor, torch.nn.Parameter):
+                    raise InputError(
+                        "A bare square weight matrix could be used as X @ W or as X @ W.T. "
+                        f"Use nn.Linear({size}, {size})."
+                    )
                 return [
                     _Part(weight, slice(0, size), self._outputs, linear),
                     *(_Part(slot, slice(size, size + 1), self._outputs, False) for slot in bias),
@@ -180,6 +185,8 @@ class _Part:
 
 def _batches(loader: ArrayLike) -> Iterator[tuple[ArrayLike, ArrayLike]]:
     advice = "Pass X and y, or a loader of (X, y) batches."
+    if isinstance(loader, torch.utils.data.Dataset) and not isinstance(loader, Iterable):
+        raise InputError("A Dataset yields single rows. Wrap it in a DataLoader.")
     if hasattr(loader, "shape") or not isinstance(loader, Iterable):
         raise InputError(f"y is missing. {advice}")
     for batch in loader:

@@ -13,6 +13,7 @@ from hybridqml.backend import Backend
 from hybridqml.errors import InputError
 from hybridqml.optim.history import Measurement
 from hybridqml.optim.hooks import Setting, StepHooks
+from hybridqml.optim.mismatch import MismatchWatch
 from hybridqml.optim.polyak_rule import Rule, Step, Trust
 from hybridqml.optim.problem import Problem, Slot
 from hybridqml.optim.scheduler import QuantumScheduler
@@ -78,6 +79,7 @@ class QuantumPolyakLR(QuantumScheduler):
         synchronize: bool = True,
     ) -> None:
         self._trust = Trust()
+        self._watch = MismatchWatch()
         super().__init__(
             optimizer,
             problem,
@@ -153,6 +155,7 @@ class QuantumPolyakLR(QuantumScheduler):
             buffer=quadratic.pack(self._buffer),
             ratios=quadratic.pack(lambda slot: slot.constant(ratios[slot.group])),
         )
+        self._watch.observe(quadratic, rule.gradient, rule.inverter.embedding.scale)
         step = rule.measure(self._max_passes, bool(self.optimizer.param_groups[0]["momentum"]))
         step, trust = rule.safeguard(step, self._trust)
         limit = min(torch.finfo(slot.tensor.dtype).max for slot in slots if slot.trained)
@@ -172,21 +175,16 @@ class QuantumPolyakLR(QuantumScheduler):
         return buffer if has_momentum and buffer is not None else slot.constant(0.0)
 
     def _rule_state(self) -> dict[str, Any]:
-        hooks = StepHooks.of(self.optimizer)
         return {
-            "armed": hooks.is_armed_by(self),
-            "own_rates": list(hooks.own_rates),
-            "chosen_rates": list(hooks.chosen_rates),
+            "armed": StepHooks.of(self.optimizer).is_armed_by(self),
             "caution": self._trust.caution,
             "recent_losses": list(self._trust.losses),
         }
 
     def _load_rule_state(self, state: dict[str, Any]) -> None:
-        own, chosen = ([float(rate) for rate in state[n]] for n in ("own_rates", "chosen_rates"))
         trust = Trust(float(state["caution"]), tuple(map(float, state["recent_losses"])))
         armed, self._trust = bool(state["armed"]), trust
         hooks = StepHooks.of(self.optimizer)
-        hooks.own_rates, hooks.chosen_rates = own, chosen
         (hooks.arm if armed else hooks.disarm)(self)
 
 

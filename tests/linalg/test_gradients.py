@@ -111,3 +111,10 @@ def test_a_model_trains_through_the_solver():
 
     optimizer.step(closure)
     assert log_springs.exp().tolist() == pytest.approx(truth.tolist(), rel=0.01)
+
+
+def test_a_second_derivative_is_refused_and_not_zero():
+    with pytest.raises(hq.InputError, match="first derivatives only"):
+        torch.autograd.functional.hessian(
+            lambda b: hq.solve([[2]], b).x.square().sum(), torch.ones(1)
+        )

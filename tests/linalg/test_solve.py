@@ -223,3 +223,20 @@ def test_a_huge_system_is_refused_before_it_is_copied(call):
         assert tracemalloc.get_traced_memory()[1] < 100_000
     finally:
         tracemalloc.stop()
+
+
+def test_float32_rounding_does_not_hide_a_symmetry():
+    A, b = torch.tensor([[2, 1.0000001], [1, 3]]), torch.tensor([1.0, 0])
+    solver = hq.HHL(A)
+    assert solver.spectrum(b).eigenvalues.tolist() == pytest.approx(np.linalg.eigvalsh(A.numpy()))
+    x = np.linalg.solve(A.double().numpy(), [1, 0])
+    assert relative_error(solver.solve(b).x.double(), x) <= solver.error_bound
+
+
+@pytest.mark.parametrize("scale", [1e25, 1e-25, 3])
+def test_float32_inputs_keep_the_bound_at_any_scale(scale):
+    A, b = torch.eye(2) / scale, torch.tensor([1.0, 7]) * scale
+    solution = hq.solve(A.to_sparse_csr(), b)
+    assert (
+        relative_error(solution.x.double(), (b.double() / A[0, 0]).numpy()) <= solution.error_bound
+    )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from problems import IDEAL_A, IDEAL_B, noisy, regression, take_step, zero_model
-from torch.optim.lr_scheduler import ExponentialLR, LambdaLR
+from torch.optim.lr_scheduler import ConstantLR, ExponentialLR, LambdaLR
 
 import hybridqml as hq
 
@@ -129,8 +129,16 @@ def test_it_hands_over_once_the_distance_is_unresolved_and_resumes_after_that(su
 
 
 @pytest.mark.parametrize(
-    "options", [{"beta": -1}, {"every": 0}, {"min_lr": np.nan}, {"hand_over": 1}]
+    "options", [{"beta": -1}, {"every": 0}, {"min_lr": np.nan}, {"hand_over": ExponentialLR}]
 )
 def test_bad_settings(options):
     with pytest.raises(hq.InputError, match=f"{next(iter(options))} must be"):
         Descent(**options)
+
+
+def test_the_successors_first_rate_is_used():
+    descent = Descent(
+        beta=0, backend=hq.Backend(shots=5_000, seed=0), hand_over=partial(ConstantLR, factor=0.1)
+    )
+    rates = descent.run(150)[0]
+    assert set(rates.round(12)) == {0.03, 0.003}

@@ -197,3 +197,13 @@ def test_what_the_rule_cannot_drive_is_refused_by_name(build, message):
     with pytest.raises(hq.InputError, match=message):
         hq.QuantumPolyakLR(optimizer, hq.LeastSquares(X, y))
     assert optimizer.state_dict() == before
+
+
+def test_the_users_rate_survives_in_the_optimizers_checkpoint_alone():
+    X, y, _ = regression("iris")
+    take_step(*(parts := setup(X, y)), X, y)
+    model, optimizer, scheduler = setup(X, y)
+    optimizer.load_state_dict(parts[1].state_dict())
+    for _ in range(2):
+        take_step(model, optimizer, None, X, y)
+    assert (len(scheduler.history), optimizer.param_groups[0]["lr"]) == (1, 0.01)

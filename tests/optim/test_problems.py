@@ -206,3 +206,24 @@ def test_bad_models(model, loss_fn, message):
 def test_an_optimizer_of_another_model_is_refused():
     with pytest.raises(hq.InputError, match="same model"):
         train(None, linear().parameters(), hq.GaussNewton(linear(), F.mse_loss, X, Y))
+
+
+@pytest.mark.parametrize(
+    "loss_fn",
+    [lambda out, y: (out[:, 0] - y).square().mean(), lambda out, y: F.mse_loss(out.squeeze(-1), y)],
+)
+def test_a_loss_that_squeezes_the_outputs(loss_fn):
+    model, y = linear(), Y.ravel()
+    train(model, model.parameters(), hq.GaussNewton(model, loss_fn, X, y), X, y, 40, loss_fn)
+    assert relative_error(weights_of(model), BEST) < 1e-3
+
+
+def test_a_bare_square_matrix_is_ambiguous():
+    with pytest.raises(hq.InputError, match="X @ W or"):
+        train(None, [torch.zeros(4, 4, requires_grad=True)], hq.LeastSquares(X, X))
+
+
+def test_a_problem_that_is_not_the_trained_loss_is_noticed():
+    model = linear()
+    with pytest.warns(hq.AccuracyWarning, match="not the loss being trained"):
+        train(model, model.parameters(), hq.LeastSquares(X, Y), y=-Y, steps=120)

@@ -1,0 +1,70 @@
+"""Measure every figure in docs/benchmarks.md, and exit with 1 if a target is missed.
+
+Each section runs in a process of its own, so its peak memory is its own. Use an idle machine.
+"""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+SECTIONS = {
+    "steps": "schedulers",
+    "step-cost": "schedulers",
+    "batches": "schedulers",
+    "models": "schedulers",
+    "rows": "schedulers",
+    "templates": "solver",
+    "qrisp": "solver",
+    "sizes": "solver",
+    "edges": "grover",
+    "largest": "grover",
+    "calls": "grover",
+    "pca": "pca",
+    "commands": "commands",
+    "files": "commands",
+    "sweep": "commands",
+}
+
+
+def main() -> int:
+    """Run the chosen sections, and return the exit status."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"by default all of: {', '.join(SECTIONS)}")
+    parser.add_argument("--qrisp-python", help="the Python of an environment that has Qrisp")
+    parser.add_argument("--out", type=Path, default=Path("build"), help="the folder for figures")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section is named {', '.join(unknown)}")
+    if len(options.sections) == 1:
+        return _run(options.sections[0], options)
+    print(
+        f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores",
+        flush=True,
+    )
+    shared = [
+        "--out",
+        options.out,
+        *(["--qrisp-python", options.qrisp_python] if options.qrisp_python else []),
+    ]
+    statuses = [
+        subprocess.call([sys.executable, __file__, name, *shared])
+        for name in options.sections or SECTIONS
+    ]
+    return int(any(statuses))
+
+
+def _run(name: str, options: argparse.Namespace) -> int:
+    from benchmarks.measure import Log
+
+    print(f"\n## {name}", flush=True)
+    log = Log(options.out, options.qrisp_python)
+    getattr(import_module(f"benchmarks.{SECTIONS[name]}"), name.replace("-", "_"))(log)
+    return int(log.missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,93 @@
+"""Training binary networks: time, size, and oracle calls."""
+
+from functools import partial
+
+import numpy as np
+import torch
+
+import hybridqml as hq
+from benchmarks.measure import Log, peak_gib, timed
+from hybridqml._plotting import new_figure
+from hybridqml.data.bundled import NETWORKS
+
+
+def edges(log: Log) -> None:
+    """Fit the thesis's two edge detectors."""
+    for (name, shape), limit in zip(NETWORKS.items(), (10, 60), strict=True):
+        net, data = hq.BinaryNetwork(**shape), hq.data.load(name)
+        seconds, result = timed(partial(_trainer(net, 0).fit, *data))
+        log.figure(
+            f"{name}: {result.correct} of 16 right in {result.oracle_calls} calls, s",
+            seconds,
+            at_most=limit,
+        )
+        log.figure("  exhaustive search, s", timed(partial(_best_by_trying_all, net, *data))[0])
+    log.figure("Peak GiB", peak_gib(), at_most=2)
+
+
+def largest(log: Log) -> None:
+    """Fit 16 random rows. No string is perfect, so the search must run to its end."""
+    for layers in ([7, 2, 1], [8, 2, 1]):
+        net = hq.BinaryNetwork(layers)
+        data = _unlearnable(layers[0], 16, seed=0)
+        seconds, result = timed(partial(_trainer(net, 0).fit, *data))
+        qubits = _trainer(net, 0).resources(*data).qubits
+        limit = 300 if len(net.weights) <= 16 else np.inf
+        log.figure(f"{len(net.weights)} weights, {qubits} qubits, s", seconds, at_most=limit)
+        log.figure("  peak GiB", peak_gib())
+        exhaustive, best = timed(partial(_best_by_trying_all, net, *data))
+        log.figure("  exhaustive search, s", exhaustive)
+        log.figure("  rows right", result.correct, at_least=best)
+
+
+def calls(log: Log) -> None:
+    """Plot the oracle calls against the weights."""
+    weights, medians = np.arange(4, 15, 2), []
+    for count in weights.tolist():
+        net = hq.BinaryNetwork([count, 1])
+        fits = [_trainer(net, seed).fit(*_unlearnable(count, 7, seed)) for seed in range(3)]
+        medians.append(np.median([fit.oracle_calls for fit in fits]))
+        log.figure(f"{count} weights, median calls", medians[-1])
+    slope, offset = np.polyfit(weights, np.log2(medians), 1)
+    log.figure("Calls grow as 2^(cW), with c", slope, at_least=0.4, at_most=0.6)
+    figure, axes = new_figure()
+    axes.semilogy(
+        weights, 2.0**weights, "s-", color="0.4", label="exhaustive search: 2^W evaluations"
+    )
+    axes.semilogy(
+        weights, medians, "o", color="C3", label="Grover search: oracle calls, median of 3"
+    )
+    axes.semilogy(weights, 2 ** (offset + slope * weights), "C3--", label=f"fit: 2^({slope:.2f} W)")
+    axes.set(xlabel="weights, W", ylabel="calls")
+    axes.legend()
+    log.out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(log.out / "oracle-calls.png", dpi=110)
+
+
+def _trainer(net: hq.BinaryNetwork, seed: int) -> hq.GroverTrainer:
+    return hq.GroverTrainer(net, backend=hq.Backend(seed=seed))
+
+
+def _unlearnable(inputs: int, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(seed)
+    X, y = rng.integers(2, size=(rows, inputs)), rng.integers(2, size=rows)
+    X[0], y[0] = X[1], 1 - y[1]
+    return X, y
+
+
+def _best_by_trying_all(net: hq.BinaryNetwork, X: object, y: object) -> int:
+    """Score all strings at once in torch, as a classical machine would."""
+    strings, values = (
+        torch.arange(2 ** len(net.weights))[:, None],
+        list(torch.tensor(np.asarray(X)).T.bool()),
+    )
+    for layer in net._neurons:
+        sums = [
+            sum(
+                (values[i] ^ (strings >> w & 1).bool()).to(torch.int8)
+                for i, w in zip(n.inputs, n.weights, strict=True)
+            )
+            for n in layer
+        ]
+        values = [total >= neuron.threshold for total, neuron in zip(sums, layer, strict=True)]
+    return int((values[0] == torch.tensor(np.asarray(y))).sum(dim=1).max())

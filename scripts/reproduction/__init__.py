@@ -1,0 +1,1 @@
+"""Each paper's experiments, for reproduce.py."""
