@@ -29,8 +29,8 @@ def dutta(results: Results) -> None:
         )
 
     a, b = np.sqrt(2), np.sqrt(0.5)
-    X = [[-a, 1, b, -0.5], [-a, 1, -b, 0.5], [a, 1, -b, -0.5], [a, 1, b, 0.5]]
-    y = np.array([-1 + b, 3 - 3 * b, -1 - b, 3 + 3 * b]) / 8
+    X = [[-a, 1, b, -0.5], [-a, 1, -b, 0.5], [-a, -1, b, 0.5], [a, 1, b, 0.5]]
+    y = np.array([-1 + b, 3 - 3 * b, 1 + b, 3 + 3 * b]) / 8
     regression = papers.textbook_hhl(X, y, clock_qubits=5, embedding="normal").x
     fits = 32 * regression, 32 * hq.lstsq(X, y).x
     results.add("Regression of equations 3 to 7, 32 β", exact, *fits, within=1e-9, of=[2, 4, 8, 16])

@@ -56,8 +56,8 @@ def test_duttas_solution(max_gates):
 
 def test_duttas_regression_is_another_problem():
     a, b = np.sqrt(2), np.sqrt(0.5)
-    X = np.array([[-a, 1, b, -0.5], [-a, 1, -b, 0.5], [a, 1, -b, -0.5], [a, 1, b, 0.5]])
-    y = np.array([-1 + b, 3 - 3 * b, -1 - b, 3 + 3 * b]) / 8
+    X = np.array([[-a, 1, b, -0.5], [-a, 1, -b, 0.5], [-a, -1, b, 0.5], [a, 1, b, 0.5]])
+    y = np.array([-1 + b, 3 - 3 * b, 1 + b, 3 + 3 * b]) / 8
     assert np.allclose(X @ X.T, IDEAL_A)
     assert relative_error(hq.lstsq(X, y).x, np.array([2, 4, 8, 16]) / 32) < 1e-3
 
