@@ -21,6 +21,7 @@ from hybridqml._inputs import Array
 from hybridqml.errors import InputError
 
 _DENSE_CONTROLS = 4
+_HELD_ENTRIES = 2**21  # of the gates' tables; each takes about 100 bytes on its way into Aer
 _ONE_QUBIT_BASES = (["rz", "sx", "x"], ["u"], ["u3"], ["u1", "u2", "u3"], ["rx", "ry", "rz"])
 _TWO_QUBIT_GATES = ("cx", "cz", "ecr", "rzz", "rxx")
 _NEVER_COMPILED = {"measure", "reset", "id", "delay"}
@@ -30,7 +31,7 @@ class DirectAerDevice(AerDevice):
     """`qiskit.aer`, with exact probabilities or under a noise model."""
 
     operations = (AerDevice.operations - {"StatePrep"}) | {
-        "ControlledPhaseShift",
+        "ControlledPhase",
         "MultiControlledX",
         "MultiplexedRY",
         "Phases",
@@ -46,12 +47,26 @@ class DirectAerDevice(AerDevice):
 
     def create_circuit_object(self, operations: Sequence[Any], **kwargs: Any) -> None:
         """Translate the operations, and end with the saved state or with measurements."""
-        ideal = self._noise_model is None
-        append_all(self._circuit, [*operations, *kwargs.get("rotations", [])], native=ideal)
-        if ideal:
-            self._circuit.save_state()
-        else:
+        operations = [*operations, *kwargs.get("rotations", [])]
+        if self._noise_model is not None:
+            append_all(self._circuit, operations, native=False)
             self._circuit.measure(self._reg, self._creg)
+            return
+        entries = 0
+        for operation in operations:
+            if entries > max(_HELD_ENTRIES, 2**self.num_wires // 4):
+                self._run_so_far()
+                entries = 0
+            append_all(self._circuit, [operation], native=True)
+            entries += sum(map(np.size, operation.data))
+        self._circuit.save_state()
+
+    def _run_so_far(self) -> None:
+        """Replace the gates by their state. Aer would hold every large diagonal at once."""
+        self._circuit.save_state()
+        state = self.backend.run(self._circuit, shots=1).result().get_statevector()
+        self._circuit.clear()
+        self._circuit.set_statevector(state)
 
     def compile(self) -> QuantumCircuit:
         """Break the circuit into the gates that carry noise; a large unitary would escape it."""
@@ -126,7 +141,7 @@ def append_all(circuit: QuantumCircuit, operations: Iterable[Any], *, native: bo
             _append_multiplexed_ry(circuit, data[0], wires[::-1], native)
         elif name == "MultiControlledX":
             _append_controlled_x(circuit, wires, operation.control_values)
-        elif name == "ControlledPhaseShift":
+        elif name == "ControlledPhase":
             circuit.cp(float(data[0]), *wires)
         elif name == "GlobalPhase":
             circuit.global_phase -= float(data[0])
@@ -157,8 +172,8 @@ def _append_multiplexed_ry(
     if not native:
         circuit.append(library.UCRYGate(angles.tolist()), qubits)
     elif len(qubits) - 1 <= _DENSE_CONTROLS:
-        cos, sin = np.diag(np.cos(angles / 2)), np.diag(np.sin(angles / 2))
-        blocks = np.kron(cos, np.eye(2)) + np.kron(sin, [[0, -1], [1, 0]])
+        blocks, even = np.diag(np.cos(angles / 2).repeat(2)), 2 * np.arange(len(angles))
+        blocks[even + 1, even], blocks[even, even + 1] = np.sin(angles / 2), -np.sin(angles / 2)
         circuit.append(library.UnitaryGate(blocks, check_input=False), qubits)
     else:
         # RY is RZ seen from the Y axis, and a multiplexed RZ is one diagonal.

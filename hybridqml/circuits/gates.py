@@ -74,6 +74,17 @@ class _AngleTable(Operation):
         return type(self)(-self.data[0], wires=self.wires)
 
 
+class ControlledPhase(_AngleTable):
+    """`qml.ControlledPhaseShift`, which is several times slower to build."""
+
+    ndim_params = (0,)
+
+    @staticmethod
+    def compute_decomposition(angle: float, wires: Wires) -> list[Operator]:
+        """Return PennyLane's gate."""
+        return [qml.ControlledPhaseShift(angle, wires=wires)]
+
+
 class Phases(_AngleTable):
     """Multiply basis state k by exp(i · angles[k])."""
 

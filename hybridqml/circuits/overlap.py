@@ -21,7 +21,7 @@ def swap_test(control: Wire, first: Wires, second: Wires, *, reduced: bool = Fal
         reduced: Drop the last CNOT of each controlled swap. That changes what is left in the
             registers, and not what `control` reads.
 
-    Example:
+    Examples:
         >>> import pennylane as qml
         >>> from hybridqml import circuits
         >>> @qml.qnode(qml.device("default.qubit"))

@@ -9,7 +9,7 @@ import numpy as np
 import pennylane as qml
 
 from hybridqml._inputs import Array, qubits_for
-from hybridqml.circuits.gates import Phases, Stage, Wires
+from hybridqml.circuits.gates import ControlledPhase, Phases, Stage, Wires
 from hybridqml.circuits.states import prepare
 
 
@@ -56,7 +56,7 @@ def inverse_fourier(wires: Wires) -> None:
     for target in reversed(range(len(wires))):
         for control in reversed(range(target + 1, len(wires))):
             angle = -np.pi / 2 ** (control - target)
-            qml.ControlledPhaseShift(angle, [wires[control], wires[target]])
+            ControlledPhase(angle, wires=[wires[control], wires[target]])
         qml.Hadamard(wires[target])
 
 

@@ -28,6 +28,7 @@ _POINTS_PER_BIN = 16
 _BETWEEN_POINTS = 1.05  # F has at most one period per bin, so the grid misses under 2% of a peak
 _CONDITION_STEPS = 8  # per doubling; nearby condition numbers share a plan
 _SEARCHED_QUBITS = 10  # larger clocks reuse the best shape of a clock of this size
+_ERROR_BELOW_A_BIN = 0.005  # no clock does better if the smallest eigenvalue lies under bin 1
 _ROUNDING = 1e-15
 
 
@@ -56,6 +57,8 @@ def estimate_qubits(condition: float, signed: bool, tol: float) -> int:
     """
     halvings = max(0, math.ceil(math.log2(condition)) - 7)
     qubits = MIN_CLOCK_QUBITS
+    if tol < _ERROR_BELOW_A_BIN:
+        qubits = max(qubits, math.ceil(math.log2(condition)) - halvings + signed)
     while plan_clock(qubits, condition / 2**halvings, signed).error_bound > tol and qubits < 13:
         qubits += 1
     return qubits + halvings if qubits > MIN_CLOCK_QUBITS else qubits

@@ -16,7 +16,7 @@ from hybridqml.qbnn.oracle import LAYOUTS, METHODS, Oracle, reused_oracle_circui
 from hybridqml.qbnn.resources import GroverResources, count_resources
 from hybridqml.qbnn.search import find_best
 
-_MAX_ITERATIONS = 100_000
+_MAX_ITERATIONS = 10_000
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class GroverTrainer:
         phase_qubits: The register's size for the two phase methods. One too small for the count
             reads it divided by a power of two, and marks strings near the threshold only in part.
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> X, y = hq.data.load("edges-2x2")
         >>> net = hq.BinaryNetwork([4, 2, 1], thresholds=[4, 1])

@@ -25,7 +25,7 @@ QRISP_B = [0, 1, 1, 1]
 def templates(log: Log) -> None:
     """Run the Iris system's circuit from PennyLane's templates, on a stock device."""
     A, b = (part.to_numpy() for part in hq.data.load("thesis-iris"))
-    ours, solution = timed(partial(_solve_afresh, A, b), 5)
+    ours, solution = timed(partial(_solve_afresh, A, b), 15)
     solver = hq.HHL(A)
     block, state = solver._inverter.block, solver._state(b)
     register = range(1, 1 + solver.clock_qubits)
@@ -49,7 +49,7 @@ def templates(log: Log) -> None:
         qml.adjoint(estimate)()
         return qml.probs()
 
-    theirs, probabilities = timed(stock)
+    theirs, probabilities = timed(stock, 3)
     log.figure(
         "Largest difference between the two circuits",
         np.abs(probabilities - solver.circuit(b)()).max(),
@@ -60,6 +60,11 @@ def templates(log: Log) -> None:
     log.figure("hq.solve, s", ours)
     log.figure("Stock templates, s", theirs)
     log.figure("Speed-up", theirs / ours, at_least=50)
+    # The templates are handed their angles, and would run whole again for another b.
+    for name, work in (("the clock planned", partial(hq.solve, A)), ("A prepared", solver.solve)):
+        seconds = timed(partial(work, b), 15)[0]
+        log.figure(f"With {name} already, s", seconds)
+        log.figure("  speed-up", theirs / seconds)
 
 
 def qrisp(log: Log) -> None:

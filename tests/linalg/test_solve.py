@@ -90,8 +90,10 @@ def test_the_iris_system_meets_its_targets():
 @pytest.mark.parametrize("A", [IDEAL_A, IRIS_A, np.diag([1, 700.0])])
 def test_the_clock_is_the_smallest_that_keeps_tol(A, tol):
     qubits = hq.HHL(A, tol=tol).clock_qubits
-    with pytest.warns(hq.AccuracyWarning, match="bound the relative error by only"):
-        assert hq.HHL(A, tol=tol, clock_qubits=qubits - 1).error_bound > tol
+    for smaller in range(2, qubits):
+        with pytest.warns(hq.AccuracyWarning, match="bound the relative error by only"):
+            assert hq.HHL(A, tol=tol, clock_qubits=smaller).error_bound > tol
+    assert qubits > 2
 
 
 def test_a_small_clock_changes_the_answer_as_theory_predicts():

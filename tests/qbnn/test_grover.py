@@ -2,6 +2,7 @@ import io
 import json
 from dataclasses import replace
 from itertools import product
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 from problems import SAMPLES, cases, full_circuits, noisy
 
 import hybridqml as hq
+from hybridqml import _aer
 from hybridqml.backend import Sampler
 
 COLUMNS = [[(0, 3, 6), (1, 4, 7), (2, 5, 8)], None]
@@ -109,6 +111,19 @@ def test_every_oracle_agrees_with_theory_and_clears_its_work_qubits(name, method
     circuit = trainer._oracle(X, y).search_circuit(scores.max(), iterations=2)
     joint = Sampler(None).exact(replace(circuit, measured=range(circuit.qubits)))
     assert joint.reshape(len(scores), -1)[:, 0] == pytest.approx(expected, abs=1e-10)
+
+
+def test_a_long_circuit_runs_in_pieces_with_the_same_result(monkeypatch):
+    monkeypatch.setattr(_aer, "_HELD_ENTRIES", 100)
+    X, y = all_bits(4)[:5], [0, 1, 1, 0, 1]
+    marked = exhaustive_scores([4, 1], [2], None, X, y) >= 4
+    trainer, device = hq.GroverTrainer(hq.BinaryNetwork([4, 1], [2])), _aer.DirectAerDevice
+    spy = mock.create_autospec(device._run_so_far, side_effect=device._run_so_far)
+    monkeypatch.setattr(device, "_run_so_far", spy)
+    found = trainer.probabilities(X, y, min_correct=4, iterations=40)
+    assert spy.call_count > 3
+    assert 0 < marked.mean() < 0.5
+    assert found.numpy() == pytest.approx(grover_probabilities(marked, 40), abs=1e-10)
 
 
 @pytest.mark.parametrize(
