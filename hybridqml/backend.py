@@ -42,7 +42,7 @@ class Backend:
         max_qubits: The widest state to simulate. A state takes 16 · 2^qubits bytes. Noise needs
             a density matrix, which halves the limit.
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> hq.Backend(shots=20_000, seed=0)
         Backend('qiskit.aer', shots=20000, seed=0)

@@ -74,7 +74,7 @@ def compare(
         cluster: The address of a Dask scheduler to run on, in place of `n_jobs`.
         checkpoint: A folder that keeps each finished run. The same call then resumes from it.
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> X, y = [[1, 2], [2, 1], [3, 5], [4, 3]], [1, 0, 4, 1]
         >>> report = hq.compare(X, y, methods=["quantum-polyak", "best-constant"])

@@ -63,7 +63,7 @@ def load(name: str) -> tuple[pd.DataFrame, pd.Series]:
             `thesis-ideal` or `thesis-iris`, the linear systems of Hoffnagle (2023); `edges-2x2` or
             `edges-3x3`, the edge-detection sets of Wrighter (2023).
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> X, y = hq.data.load("edges-2x2")
         >>> X.shape, int(y.sum())

@@ -51,7 +51,7 @@ def lstsq(
         backend: See `HHL`.
         amplify: See `HHL`.
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> fit = hq.lstsq([[1, 0], [1, 1], [1, 2]], [1, 2, 6])
         >>> fit.x.round(decimals=2), fit.fit_quality.round(decimals=3)

@@ -62,7 +62,7 @@ class HHL:
         InputError: A is square and singular; use `lstsq`.
         LimitError: A is too large or too ill-conditioned.
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> solver = hq.HHL([[1, 2], [3, -1]])
         >>> solver.solve([0, 7]).x.round(decimals=2)
@@ -343,7 +343,7 @@ def solve(
 ) -> Solution:
     """Solve Ax = b by HHL. This is `HHL(A, ...).solve(b)`; see `HHL` for the arguments.
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> hq.solve([[-0.5, 0], [0, -0.5]], [2, 1]).x
         tensor([-4.0000, -2.0000], dtype=torch.float64)

@@ -26,7 +26,7 @@ def swap_test(a: ArrayLike, b: ArrayLike, *, backend: Backend | None = None) -> 
         b: Another of the same length.
         backend: Where to run. With shots, the standard error is at most 1/√shots.
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> hq.swap_test([1, 0, 0], [1, 1, 0])
         tensor(0.5000, dtype=torch.float64)

@@ -55,7 +55,7 @@ class QuantumAdaptiveLR(QuantumScheduler):
     Attributes:
         history: The `Measurement`s so far, with `to_frame()` and `plot()`.
 
-    Example:
+    Examples:
         >>> import torch, hybridqml as hq
         >>> X, y = torch.tensor([[2.0, 0.0], [0.0, 1.0]]), torch.tensor([2.0, 1.0])
         >>> w = torch.zeros(2, requires_grad=True)

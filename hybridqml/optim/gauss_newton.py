@@ -38,7 +38,7 @@ class GaussNewton(Problem):
         X: All the inputs.
         y: All the targets, as `loss_fn` takes them.
 
-    Example:
+    Examples:
         >>> import torch, hybridqml as hq
         >>> X, y = torch.tensor([[0.0], [1.0], [2.0]]), torch.tensor([[0.0], [1.0], [1.0]])
         >>> problem = hq.GaussNewton(torch.nn.Linear(1, 1), torch.nn.BCEWithLogitsLoss(), X, y)

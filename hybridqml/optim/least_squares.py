@@ -32,7 +32,7 @@ class LeastSquares(Problem):
         model: The `nn.Linear`. It is needed only if it has a frozen weight or bias that the
             optimizer does not hold; otherwise the parameters are recognised by their shapes.
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> hq.LeastSquares([[0, 1], [1, 0], [1, 1]], [1, 2, 3])
         LeastSquares(samples=3, features=2, outputs=1)

@@ -50,7 +50,7 @@ class QuantumPolyakLR(QuantumScheduler):
     Attributes:
         history: The `Measurement`s so far, with `to_frame()` and `plot()`.
 
-    Example:
+    Examples:
         >>> import torch, hybridqml as hq
         >>> X, y = torch.tensor([[10.0, 0.0], [0.0, 1.0]]), torch.tensor([10.0, -2.0])
         >>> w = torch.zeros(2, requires_grad=True)

@@ -29,7 +29,7 @@ def peak_hhl(
     spans the spectrum once, so a peak's place gives its sign, and a window keeps each eigenvalue
     within its peak.
 
-    Example:
+    Examples:
         >>> from hybridqml.papers import peak_hhl
         >>> A = [[1, 1, 0], [-1, 1, -1], [0, 0.13, 1.3]]
         >>> peak_hhl(A, [1, 3, 2]).probabilities.round(decimals=3)

@@ -70,7 +70,7 @@ def gloa(
         generations: The most generations to run.
         seed: Seeds the search.
 
-    Example:
+    Examples:
         >>> from hybridqml.papers import gloa
         >>> swap = [[1, 0, 0, 0], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]]
         >>> [name for name, _, _ in gloa(swap, max_gates=3).gates]

@@ -47,7 +47,7 @@ def textbook_hhl(
         reduced: Use the SWAP test that drops a CNOT per qubit.
         backend: Where to run.
 
-    Example:
+    Examples:
         >>> from hybridqml.papers import textbook_hhl
         >>> textbook_hhl([[1.25, 0], [0, 1]], [1, 1], clock_qubits=5).x
         tensor([0.8000, 1.0000], dtype=torch.float64)

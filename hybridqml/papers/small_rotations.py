@@ -46,7 +46,7 @@ def dutta_hhl(
         seed: The seed of that search.
         backend: Where to run.
 
-    Example:
+    Examples:
         >>> from hybridqml.papers import dutta_hhl
         >>> (32 * dutta_hhl().x).round(decimals=0)
         tensor([-1.,  7., 11., 13.], dtype=torch.float64)
@@ -66,7 +66,7 @@ def reciprocal_swap_hhl(b: ArrayLike, *, backend: Backend | None = None) -> Pape
 
     The eigenvalues are 1 and 2, so swapping the clock qubits of value 1 and 4 turns λ into 4/λ.
 
-    Example:
+    Examples:
         >>> from hybridqml.papers import reciprocal_swap_hhl
         >>> reciprocal_swap_hhl([1, 0]).x
         tensor([ 0.7500, -0.2500], dtype=torch.float64)

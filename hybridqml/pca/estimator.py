@@ -67,7 +67,7 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         mean_: The mean of each feature.
         n_components_: The number of components that were kept.
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> X, _ = hq.data.load("iris")
         >>> hq.QuantumPCA(2).fit(X).explained_variance_.round(3)

@@ -25,7 +25,7 @@ def purity(covariance: ArrayLike, *, backend: Backend | None = None) -> torch.Te
             qubits, so the default backend takes d up to 64.
         backend: Where to run.
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> hq.purity([[0.38, 0.57], [0.57, 1.30]])
         tensor(0.8802, dtype=torch.float64)

@@ -56,7 +56,7 @@ class BinaryNetwork(torch.nn.Module):
     Attributes:
         weights: The bits, ordered by layer, then neuron, then input. They start at zero.
 
-    Example:
+    Examples:
         >>> import hybridqml as hq
         >>> majority = hq.BinaryNetwork([3, 1])
         >>> majority([[0, 1, 0], [1, 1, 0]])
