@@ -100,6 +100,9 @@ def _read_text(
 
     text.seek(0)
     first = options.skip_rows + layout.first
+    # pandas would cut the first row short, however long it is.
+    if any(_is_filled(cell) for row in rows[layout.first :][:1] for cell in row[layout.width :]):
+        raise _too_wide(first + 1, layout.width)
     _skip_records(text, options.skip_rows, lines, layout.first, delimiter)
     chunks = _chunks(text, delimiter, decimal, layout.width, first)
     table.frame = _name_columns(
@@ -120,12 +123,13 @@ def _skip_records(
         pass
 
 
+def _too_wide(row: int, width: int) -> InputError:
+    return InputError(f"row {row} has more than the table's {width} cells. Fix that row.")
+
+
 def _chunks(
     text: Any, delimiter: str, decimal: str, width: int, first: int
 ) -> Iterator[pd.DataFrame]:
-    def too_wide(row: int) -> InputError:
-        return InputError(f"row {row} has more than the table's {width} cells. Fix that row.")
-
     try:
         # One spare column shows a row that is too long, which pandas might cut short in silence.
         for chunk in pd.read_csv(
@@ -144,11 +148,11 @@ def _chunks(
             chunk.index += first + 1
             spare = chunk.iloc[:, width:].dropna(how="all")
             if len(spare := spare[spare.map(_is_filled).any(axis=1)]):
-                raise too_wide(spare.index[0])
+                raise _too_wide(spare.index[0], width)
             yield chunk.iloc[:, :width]
     except pd.errors.ParserError as error:
         if found := re.search(r"fields in line (\d+)", str(error)):
-            raise too_wide(first + int(found[1]) - 2) from error
+            raise _too_wide(first + int(found[1]) - 1, width) from error
         raise InputError(_OPEN_QUOTE) from error
 
 
@@ -157,7 +161,7 @@ def _is_filled(cell: object) -> bool:
 
 
 class _WithSpareColumn:
-    """A file with a made-up header and a blank first row, so that pandas guesses no index."""
+    """A file with a made-up header, one cell wider than the table."""
 
     def __init__(self, text: Any, delimiter: str, width: int) -> None:
         separator = " " if delimiter == WHITESPACE else delimiter
