@@ -105,9 +105,10 @@ def _to_numeric(value: ArrayLike, name: str) -> Array:
 def precision_of(value: ArrayLike) -> float:
     """Return the rounding unit of an input, which decides what counts as a dependent column."""
     dtypes = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", None)]
-    narrow = any(
-        str(dtype).lower().endswith(("float32", "float16", "complex64")) for dtype in dtypes
-    )
+    names = [str(dtype).lower() for dtype in dtypes]
+    narrow = any(name.endswith(("float32", "float16", "complex64")) for name in names)
+    # In a mixed table, the coarser unit would discard real differences between float64 columns.
+    narrow &= not any(name.endswith(("float64", "complex128")) for name in names)
     return float(np.finfo(np.float32).eps if narrow else np.finfo(np.float64).eps)
 
 
@@ -163,6 +164,21 @@ def normalise(array: Array) -> tuple[Array, float]:
     scaled = array / largest
     norm = float(np.linalg.norm(scaled))
     return scaled / norm, largest * norm
+
+
+def standardize_columns(data: Array, centre: bool) -> Array:
+    """Scale each column in place, and return how many times centring magnified its rounding."""
+    magnified = np.ones(data.shape[1])
+    for index, column in enumerate(data.T):
+        size = np.abs(column).max()
+        if centre:
+            # The mean of a constant column can differ from it by rounding.
+            column -= column[0] if column.min() == column.max() else column.mean()
+        if spread := np.abs(column).max():
+            column /= spread
+            column /= np.sqrt(column @ column / len(column))
+            magnified[index] = max(size / spread, 1)
+    return magnified
 
 
 def qubits_for(size: int) -> int:

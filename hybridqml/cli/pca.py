@@ -60,15 +60,16 @@ def pca(
     )
     shared.say_notes(table)
     del table
-    if standardize:
-        X = X / X.std(ddof=0).where(X.max() > X.min(), 1)
 
     from hybridqml import QuantumPCA
+    from hybridqml._inputs import as_array, standardize_columns
 
+    if standardize:
+        standardize_columns(values := as_array(X, "X", (2,)), centre=True)
+        X = pd.DataFrame(values, columns=X.columns, copy=False)
     wanted = int(components) if components is not None and components.is_integer() else components
-    model = QuantumPCA(wanted, method=method, backend=shared.make_backend(shots, seed, noise)).fit(
-        X
-    )
+    backend = shared.make_backend(shots, seed, noise)
+    model = QuantumPCA(wanted, method=method, backend=backend).fit(X)
     facts = {"samples": len(X), "features": X.shape[1], "feature_names": list(X.columns)}
     for name in ("explained_variance", "explained_variance_ratio", "standard_error", "components"):
         facts[name] = getattr(model, f"{name}_").tolist()

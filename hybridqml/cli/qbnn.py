@@ -126,6 +126,7 @@ def _encode(table: Table, X: pd.DataFrame, y: pd.Series, layers: list[int]) -> t
     outputs, classes = layers[-1], sorted(y.unique(), key=str)
     if outputs > 1 and X.shape[1] + 1 == layers[0] + outputs:
         X, labels = X.iloc[:, : layers[0]], pd.concat([X.iloc[:, layers[0] :], y], axis=1)
+        labels = labels[[name for name in table.frame.columns if name in labels]]
     elif outputs == 1 and (set(classes) <= {0, 1} or set(classes) <= {-1, 1}):
         labels = y.to_frame()
     elif len(classes) == max(outputs, 2):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -58,7 +59,7 @@ def solve(
     if as_json:
         output.show_json(_as_plain(result))
     else:
-        _show(result, [str(name).replace("column ", "x") for name in A.columns])
+        _show(result, [re.sub(r"^column (\d+)$", r"x\1", name) for name in A.columns])
 
 
 def _read_system(matrix: Path, rhs: Path, reading: ReadOptions) -> tuple[Any, Any]:
@@ -69,6 +70,12 @@ def _read_system(matrix: Path, rhs: Path, reading: ReadOptions) -> tuple[Any, An
     # In one column, "1,5" could be two cells. The matrix's file shows which habit its author has.
     right = read_table(rhs, replace(reading, likely_decimal=left.likely_decimal))
     A, b = as_matrix(left), as_matrix(right).to_numpy()
+    starts = (list(part[0]) == list(range(part.shape[1])) for part in (A.to_numpy(), b))
+    if reading.header is None and A.index[0] == 1 and len(A) > A.shape[1] > 1 and all(starts):
+        raise InputError(
+            f"The first rows of {matrix} and {rhs} could be pandas' column numbers or data. "
+            "Pass --header or --no-header."
+        )
     shared.say_notes(left)
     shared.say_notes(right)
     is_vector = b.shape[1] == 1 or b.shape == (1, len(A)) != (1, 1)

@@ -29,6 +29,11 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
+def could_name_a_class(cell: str) -> bool:
+    """Return whether a mark of a missing number is an ordinary word in a column of text."""
+    return cell.lower() in ("none", "-", "--")
+
+
 def to_number(cell: str, decimal: str, allow_complex: bool = False) -> float | complex | None:
     """Return a tidy cell's value, NaN if it is missing, or `None` if it is text."""
     if is_missing(cell):

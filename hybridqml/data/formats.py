@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from hybridqml.data.cells import detect_decimal, is_number, tidy, to_number
 from hybridqml.data.options import ReadOptions
 from hybridqml.errors import InputError, LimitError
 
@@ -51,7 +52,22 @@ def sheet_as_text(path: Path, options: ReadOptions) -> io.StringIO:
     if len(chosen) != 1:
         found = ", ".join(map(repr, filled)) or "none"
         raise InputError(f"name one sheet with --sheet. The sheets with data are: {found}.")
-    return io.StringIO(sheets[chosen[0]].to_csv(sep="\t", header=False, index=False))
+    sheet = _with_typed_numbers(sheets[chosen[0]], options.decimal)
+    # Empty cells are read as "", so a NaN is one of Excel's errors, such as #DIV/0!.
+    return io.StringIO(sheet.to_csv(sep="\t", header=False, index=False, na_rep="#N/A"))
+
+
+def _with_typed_numbers(sheet: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+    """Read the numbers that are stored as text. Only they have a decimal mark."""
+    texts = {cell for cell in sheet.to_numpy().flat if isinstance(cell, str)}
+    typed = sorted(text for text in texts if re.search("[.,]", text) and is_number(tidy(text)))
+    mark = decimal or detect_decimal(map(tidy, typed), "\t")
+    values = {text: to_number(tidy(text), mark) for text in typed}
+    return (
+        sheet.map(lambda cell: cell if values.get(cell) is None else str(values[cell]))
+        if values
+        else sheet
+    )
 
 
 def _is_numeric(cell: object) -> bool:
@@ -77,7 +93,10 @@ def read_matrix_market(text: io.TextIOBase) -> pd.DataFrame:
     import scipy.io
 
     lines = (line.strip() for line in text)
-    kept = [next(filter(None, lines))]
+    # SciPy would cut 1.5 down to 1 in a file that claims integers, and ignore extra values.
+    kept = [re.sub(r"(?i)\binteger\b", "real", next(filter(None, lines)))]
+    kind = kept[0].lower().split()
+    values = 2 * ("coordinate" in kind) + 1 + ("complex" in kind) - ("pattern" in kind)
     content = (line for line in lines if line and not line.startswith("%"))
     try:
         kept.append(next(content, ""))
@@ -85,6 +104,8 @@ def read_matrix_market(text: io.TextIOBase) -> pd.DataFrame:
         kept += content
         if any(re.search(r"[^\d\s.eE+-]", line) for line in kept[1:]):
             raise ValueError("an entry is not a plain number")
+        if any(len(line.split()) != values for line in kept[2:]):
+            raise ValueError(f"each entry's line must have {values} number(s)")
         matrix = scipy.io.mmread(io.StringIO("\n".join(kept) + "\n"), spmatrix=False)
     except LimitError:
         raise

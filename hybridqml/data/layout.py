@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import csv
+import math
 import re
 from collections import Counter
 from dataclasses import dataclass
 
-from hybridqml.data.cells import is_missing, is_number, tidy
+from hybridqml.data.cells import is_missing, is_number, tidy, to_number
 from hybridqml.data.options import WHITESPACE, ReadOptions
 from hybridqml.errors import InputError
 
@@ -15,6 +16,7 @@ NO_DELIMITER = "\x1f"
 
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE, NO_DELIMITER)  # earlier ones win a tie
 _JUDGED_LINES = 200
+_ROWS_TO_JUDGE = 5
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ def _hides_a_delimiter(cell: str) -> bool:
 
 def _could_be_one_column(lines: list[str]) -> bool:
     body = [line.strip() for line in lines if re.match(r"\s*[+-]?\d", line)]
+    if 2 * len(body) < sum(bool(re.search(r"\d", line)) for line in lines):
+        return False
     return bool(body) and all(re.fullmatch(r"[+-]?\d+(,\d+(e[+-]?\d+)?)?", x, re.I) for x in body)
 
 
@@ -97,12 +101,19 @@ class _Body:
         if not self.could_be_data(row):
             return False
         numbers = sum(is_number(_cell(row, column)) for column in self.numeric)
-        if 2 * numbers > len(self.numeric) or all(is_number(c) or is_missing(c) for c in row):
+        if 2 * numbers > len(self.numeric):
             return True
-        is_ragged = sum(map(bool, row)) != len(self.used) or row[0].startswith("#")
-        return not (
-            is_ragged or (self.could_be_header(following) and not self.could_be_data(following))
-        )
+        if self.could_be_header(following) and not self.could_be_data(following):
+            return False
+        if self.has_only_gaps(row) or all(is_number(c) or is_missing(c) for c in row):
+            return True
+        return sum(map(bool, row)) == len(self.used) and not row[0].startswith("#")
+
+    def has_only_gaps(self, row: list[str]) -> bool:
+        """Return whether a full-width row has no fault but missing numbers."""
+        cells = [_cell(row, column) for column in self.numeric]
+        is_clean = all(is_number(cell) or is_missing(cell) for cell in cells)
+        return len(row) >= self.width and bool(cells) and is_clean
 
 
 def detect_layout(rows: list[list[str]], options: ReadOptions, notes: list[str]) -> Layout:
@@ -117,6 +128,13 @@ def detect_layout(rows: list[list[str]], options: ReadOptions, notes: list[str])
     pairs = zip(filled, [*filled[1:], filled[-1]], strict=True)
     start = next((i for i, after in pairs if body.is_data(rows[i], rows[after])), numbered[0])
     above = [index for index in filled if index < start]
+    # Under a header, a row with a label and no numbers is data with gaps.
+    for count in range(len(above) - 1, 0, -1):
+        if not body.has_only_gaps(rows[above[count]]):
+            break
+        if body.could_be_header(row := rows[above[count - 1]]) and not body.has_only_gaps(row):
+            start, above = above[count], above[:count]
+            break
     below = [rows[index] for index in filled if index > start]
 
     header = None
@@ -125,9 +143,9 @@ def detect_layout(rows: list[list[str]], options: ReadOptions, notes: list[str])
         if options.header is False:
             start, header = header, None
         elif above[-1:] == [header - 1] and _is_second_header(rows[header - 1], rows[header]):
-            row = header + options.skip_rows
+            number = header + options.skip_rows
             raise InputError(
-                f"rows {row} and {row + 1} both look like a header. "
+                f"rows {number} and {number + 1} both look like a header. "
                 "Delete one, or pass --skip-rows."
             )
     elif options.header or (
@@ -138,6 +156,11 @@ def detect_layout(rows: list[list[str]], options: ReadOptions, notes: list[str])
         notes.append(f"skipped {len(above)} row(s) of text above the table.")
     if header is None:
         return Layout(start, body.width, None)
+    if rows[header][0] != "#" and any(rows[header][max(map(len, rows[header + 1 :]), default=0) :]):
+        raise InputError(
+            f"row {header + options.skip_rows + 1} has more names than the rows below have cells. "
+            "Quote names that hold a space or the delimiter, or pass --skip-rows."
+        )
     width = body.width if rows[header][0] == "#" else max(body.width, len(rows[header]))
     return Layout(start, width, _names(rows[header], width, len(body.used)))
 
@@ -156,7 +179,11 @@ def _is_numbered_header(row: list[str], below: list[list[str]], numeric: list[in
     """Return whether a row is pandas' header for unnamed columns: 0, 1, 2 and so on."""
     cells = row[1:] if not row[0] else row
     numbers = [cell for cell in cells if is_number(cell)]
-    if not (below and numbers) or numbers != [str(index) for index in range(len(numbers))]:
+    if not (below and numbers):
+        return False
+    if numbers != [str(index) for index in range(len(numbers))]:
+        if _stands_apart(row, below, numeric):
+            raise _header_or_data(row)
         return False
     if not row[0] or any(_cell(row, c) and not is_number(row[c]) for c in numeric):
         return cells[: len(numbers)] == numbers
@@ -166,7 +193,30 @@ def _is_numbered_header(row: list[str], below: list[list[str]], numeric: list[in
         return True
     if len(numbers) == 2 and not all(re.search("[.,]", _cell(other, 0)) for other in below):
         return False
-    raise InputError(
+    raise _header_or_data(row)
+
+
+def _stands_apart(row: list[str], below: list[list[str]], numeric: list[int]) -> bool:
+    """Return whether a row rises, as years or wavelengths do, far outside its columns' values."""
+    names, outliers = [], 0
+    for column in numeric:
+        name, *values = (_value(_cell(each, column)) for each in (row, *below))
+        values = [value for value in values if not math.isnan(value)]
+        if math.isnan(name) or len(values) < _ROWS_TO_JUDGE:
+            continue
+        low, high = min(values), max(values)
+        names.append(name)
+        outliers += not 2 * low - high <= name <= 2 * high - low
+    return outliers > max(len(names) / 2, 1) and names == sorted(set(names))
+
+
+def _value(cell: str) -> float:
+    number = to_number(cell.replace(",", "."), ".")
+    return math.nan if number is None else number.real
+
+
+def _header_or_data(row: list[str]) -> InputError:
+    return InputError(
         f"its first row ({', '.join(row[:4])}, …) could be column numbers or data. "
         "Pass --header or --no-header."
     )

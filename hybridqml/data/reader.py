@@ -14,10 +14,11 @@ import numpy as np
 import pandas as pd
 
 from hybridqml._progress import progress_bar
-from hybridqml.data.cells import detect_decimal, tidy, to_number
+from hybridqml.data.cells import could_name_a_class, detect_decimal, tidy, to_number
 from hybridqml.data.encoding import detect_encoding
 from hybridqml.data.formats import check_size, read_matrix_market, read_npy, sheet_as_text
 from hybridqml.data.layout import Layout, detect_delimiter, detect_layout, split_rows
+from hybridqml.data.names import name_columns
 from hybridqml.data.options import WHITESPACE, ReadOptions
 from hybridqml.errors import HybridQMLError, InputError, LimitError
 
@@ -94,33 +95,43 @@ def _read_text(
         size = Path(text.name).stat().st_size / len(head.encode(text.encoding, "replace"))
         check_size(0.9 * size * head.count("\n"), layout.width)
     check_size(0, layout.width)
-    body = [cell for row in rows[layout.first :] for cell in row]
-    decimal = decimal or detect_decimal(body, delimiter)
-    table.likely_decimal = decimal if delimiter == "," or "." in "".join(body) else ","
-
-    text.seek(0)
     first = options.skip_rows + layout.first
     # pandas would cut the first row short, however long it is.
     if any(_is_filled(cell) for row in rows[layout.first :][:1] for cell in row[layout.width :]):
         raise _too_wide(first + 1, layout.width)
-    _skip_records(text, options.skip_rows, lines, layout.first, delimiter)
-    chunks = _chunks(text, delimiter, decimal, layout.width, first)
-    table.frame = _name_columns(
-        _assemble(chunks, layout, decimal, options.allow_complex),
-        layout.names is not None,
-        table.notes,
-    )
+    above = options.skip_rows + _lines_of(layout.first, lines, delimiter)
+    marked = _marked_cells(_from_line(text, above), delimiter)
+    decimal = decimal or detect_decimal(marked, delimiter)
+    table.likely_decimal = decimal if delimiter == "," or "." in "".join(marked) else ","
+
+    chunks = _chunks(_from_line(text, above), delimiter, decimal, layout.width, first)
+    frame = _assemble(chunks, layout, decimal, options.allow_complex)
+    if blank := frame.index[-1] - frame.index[0] + 1 - len(frame):
+        table.notes.append(f"skipped {blank:,} blank row(s).")
+    table.frame = name_columns(frame, layout.names is not None, table.notes)
 
 
-def _skip_records(
-    text: Iterable[str], skipped: int, lines: list[str], records: int, delimiter: str
-) -> None:
-    """Advance to the first row of data. A quoted name can hold line breaks of its own."""
+def _lines_of(records: int, lines: list[str], delimiter: str) -> int:
+    """Return the lines that the first records take. A quoted name can hold line breaks."""
     count = records
     while count < len(lines) and len(split_rows([*lines[:count], "end"], delimiter)) <= records:
         count += 1
-    for _ in islice(text, skipped + count):
+    return count
+
+
+def _from_line(text: io.TextIOBase, skipped: int) -> io.TextIOBase:
+    text.seek(0)
+    for _ in islice(text, skipped):
         pass
+    return text
+
+
+def _marked_cells(lines: Iterable[str], delimiter: str) -> list[str]:
+    """Return the cells of the first lines that could show the decimal mark, however far down."""
+    marks = '."' if delimiter == "," else ".,"
+    marked = (line for line in lines if marks[0] in line or marks[1] in line)
+    rows = (split_rows([line], delimiter) for line in islice(marked, _SAMPLE_LINES))
+    return [cell for (row,) in rows for cell in row]
 
 
 def _too_wide(row: int, width: int) -> InputError:
@@ -206,32 +217,10 @@ def _convert(column: pd.Series, decimal: str, allow_complex: bool) -> pd.Series:
 
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     values = np.array([value(cell) for cell in cells], dtype=object)
-    if not any(isinstance(item, str) for item in values):
+    if any(isinstance(item, str) for item in values):
+        for index, cell in enumerate(cells):
+            if isinstance(cell, str) and could_name_a_class(tidy(cell)):
+                values[index] = tidy(cell)
+    else:
         values = values.astype(complex if any(isinstance(v, complex) for v in values) else float)
     return pd.Series(values[codes], index=column.index, dtype=values.dtype)
-
-
-def _name_columns(frame: pd.DataFrame, has_header: bool, notes: list[str]) -> pd.DataFrame:
-    """Drop empty margins and a saved index, and number the columns that have no name."""
-    keep = [bool(name) or frame.iloc[:, i].notna().any() for i, name in enumerate(frame.columns)]
-    if not all(keep):
-        notes.append(f"left out {keep.count(False)} empty column(s) without a name.")
-        frame = frame.loc[:, keep]
-    while frame.shape[1] > 1:
-        name, first = frame.columns[0], frame.iloc[:, 0]
-        counts = len(frame) > 3 and any(
-            np.array_equal(first, np.arange(len(frame)) + start) for start in (0, 1)
-        )
-        labels = first.is_unique and (first.dtype.kind != "f" or (first % 1 == 0).all())
-        unnamed = has_header and re.fullmatch(r"|Unnamed: 0(\.\d+)?", name)
-        if not ((unnamed and (labels or name)) or (counts and name.lower() == "index")):
-            if counts:
-                notes.append("the first column counts the rows; --drop 1 would leave it out.")
-            break
-        notes.append("left out the first column, a saved row index.")
-        frame = frame.iloc[:, 1:]
-    names: list[str] = []
-    for index, name in enumerate(frame.columns, start=1):
-        name = " ".join(name.split()) or f"column {index}"
-        names.append(f"{name} (column {index})" if name in names else name)
-    return frame.set_axis(names, axis=1)

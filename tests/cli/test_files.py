@@ -97,6 +97,9 @@ def test_forms(form, command, tmp_path):
         ("a,y\n1,2\n3,4,5\n6,7\n8,8\n", "row 3 has more than", None, None),
         ("a,y\n1,2\n6,7\n3,4,5,6\n8,8\n", "row 4 has more than", None, None),
         ("a,y\n1,2,,5\n3,4\n6,7\n8,8\n", "row 2 has more than", None, None),
+        ("a,b,y\nAnn,,5\nBob,1,2\nCy,2,1\nDi,3,5\n", "row 2, column 'a'", None, None),
+        ("a b c y\n1 2 3\n4 5 7\n2 2 1\n", "more names than", None, None),
+        ("2020,2021\n1,2\n4,5\n7,8\n1,1\n2,3\n", "column numbers or data", ["--header"], 5),
         ("a;y\n1.5;2\n3,5;4\n", "mixes decimal", None, None),
         ('a,y\n1,2\n3,"4\n5,6\n', "quotation mark", None, None),
         ("a,y\n", "no rows", None, None),
@@ -159,3 +162,59 @@ def test_names_stay_text(command, tmp_path):
     assert pd.read_csv(tmp_path / "components.csv").feature[0] == "'=SUM(A1)"
     assert command("compare", path, "--methods", "adam", "--out", tmp_path) == 0
     assert hq.Report.load(tmp_path).plot().axes[0].get_title("left") == r"t.csv: \$\oops\$"
+
+
+@pytest.mark.parametrize("first", ["Ann,,5", "Ann,,"])
+@pytest.mark.parametrize("header", ["name,x,y\n", "Survey,2024,\nname,x,y\n", "2024\nname,x,y\n"])
+def test_a_first_row_with_gaps_is_data(header, first, command, tmp_path):
+    (path := tmp_path / "t.csv").write_text(f"{header}{first}\nBob,1.5,2\nCy,2,1\nDi,3,5\n")
+    assert command("pca", path, "--label", "name") == 1
+    assert f"row {header.count(chr(10)) + 1}, column 'x': the value is missing" in command.err
+
+
+def test_a_first_row_with_a_gap_is_no_header(command, tmp_path):
+    (path := tmp_path / "t.csv").write_text("1,,yes\n0,0,no\n0,1,no\n1,0,no\n1,1,yes\n")
+    assert command("qbnn", path) == 1
+    assert "row 1, column 'column 2': the value is missing" in command.err
+
+
+def test_an_index_with_repeats_or_gaps_is_left_out(command, tmp_path):
+    pd.concat([HOUSES, HOUSES]).to_csv(repeated := tmp_path / "repeated.csv")
+    HOUSES.drop(index=2).reset_index().to_csv(filtered := tmp_path / "filtered.csv", index=False)
+    for path in (repeated, filtered):
+        assert command.json("pca", path, "--components", 1)["feature_names"] == list(HOUSES)
+
+
+def test_the_decimal_mark_is_found_far_down(command, tmp_path):
+    (path := tmp_path / "t.csv").write_text("a;b\n" + "1;2\n" * 600 + "1,500;2\n")
+    found = command.json("pca", path, "--components", 1)["explained_variance"]
+    assert found == pytest.approx([np.var([1] * 600 + [1.5], ddof=1)])
+
+
+def test_text_and_errors_in_a_workbook(command, tmp_path):
+    pd.DataFrame({"a": [0.5, "1,250", 2]}).to_excel(path := tmp_path / "t.xlsx", index=False)
+    assert command("pca", path) == 1
+    found = command.json("pca", path, "--decimal", ",")["explained_variance"]
+    assert found == pytest.approx([np.var([0.5, 1.25, 2], ddof=1)])
+    pd.DataFrame({"a": [0.5, "#DIV/0!", 2, 3]}).to_excel(path, index=False)
+    assert command("pca", path) == 1
+    assert "row 3, column 'a': the value is missing" in command.err
+
+
+def test_small_systems_are_not_misread(command, tmp_path):
+    A, b = tmp_path / "A", tmp_path / "b"
+    pd.DataFrame([[2, 1], [1, 3]]).to_csv(A, index=False)
+    pd.Series([3, 5]).to_csv(b, index=False)
+    assert command("solve", A, b) == 1
+    assert command.json("solve", A, b, "--header")["x"] == pytest.approx([0.8, 1.4], abs=2e-3)
+    b.write_text("3\n5\n")
+    A.write_text("%%MatrixMarket matrix coordinate integer general\n2 2 2\n1 1 1.5\n2 2 2.5\n")
+    assert command.json("solve", A, b)["x"] == pytest.approx([2, 2], abs=3e-3)
+    A.write_text("%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 1 5\n2 2 2\n")
+    assert command("solve", A, b) == 1
+
+
+@pytest.mark.parametrize("names", [("-", "+"), ("none", "some")])
+def test_classes_named_like_gaps(names, command, tmp_path):
+    VOTES.assign(kind=[names[bit] for bit in VOTES["Zoë"]]).to_csv(tmp_path / "v", index=False)
+    assert command.json("qbnn", tmp_path / "v")["samples"] == 5

@@ -1,0 +1,44 @@
+"""A table's column names, and the columns that hold no data."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+
+def name_columns(frame: pd.DataFrame, has_header: bool, notes: list[str]) -> pd.DataFrame:
+    """Drop empty margins and a saved index, and number the columns that have no name."""
+    keep = [bool(name) or frame.iloc[:, i].notna().any() for i, name in enumerate(frame.columns)]
+    if not all(keep):
+        notes.append(f"left out {keep.count(False)} empty column(s) without a name.")
+        frame = frame.loc[:, keep]
+    while has_header and frame.shape[1] > 1 and _is_saved_index(frame.iloc[:, 0]):
+        notes.append("left out the first column, a saved row index.")
+        frame = frame.iloc[:, 1:]
+    first = frame.iloc[:, 0]
+    is_suspect = has_header and str(first.name).lower() in ("", "index")
+    if frame.shape[1] > 1 and (is_suspect or _counts_rows(first)):
+        notes.append("the first column may be a row index; --drop 1 would leave it out.")
+    names: list[str] = []
+    for index, name in enumerate(frame.columns, start=1):
+        name = " ".join(name.split()) or f"column {index}"
+        names.append(f"{name} (column {index})" if name in names else name)
+    return frame.set_axis(names, axis=1)
+
+
+def _is_saved_index(column: pd.Series) -> bool:
+    name = str(column.name)
+    is_whole = column.dtype.kind == "f" and bool((column % 1 == 0).all())
+    if name.lower() == "index":
+        rises = is_whole and column.is_unique and column.is_monotonic_increasing
+        return rises and len(column) > 3
+    if not name:
+        return is_whole or column.dtype.kind not in "fc"
+    return bool(re.fullmatch(r"Unnamed: 0(\.\d+)?", name))
+
+
+def _counts_rows(column: pd.Series) -> bool:
+    counts = (np.arange(len(column)) + start for start in (0, 1))
+    return len(column) > 3 and any(np.array_equal(column, count) for count in counts)
