@@ -29,6 +29,7 @@ class Peak:
     """A run of occupied bins: one eigenvalue, or several that the clock cannot separate.
 
     `spread` is the standard deviation of those eigenvalues, where it stands out from shot noise.
+    `blur` is as large as that could be, given the shots.
     """
 
     bins: slice
@@ -36,6 +37,7 @@ class Peak:
     weight: float
     error: float
     spread: float
+    blur: float
 
 
 @dataclass(frozen=True)
@@ -82,13 +84,15 @@ class Ruler:
         centre = float(shares @ offsets)
         variance = float(shares @ (offsets - centre) ** 2)
         count = weight * shots if shots else math.inf
-        excess = variance - self._window_variance * (1 + 1e-9 + 5 * math.sqrt(2 / count))
+        excess = variance - self._window_variance * (1 + 1e-9)
+        noise = self._window_variance * math.sqrt(2 / count)
         return Peak(
             bins=bins,
             value=self.low + (bins.start + centre - _MARGIN) * self.step,
             weight=weight,
             error=math.sqrt(max(variance, self._window_variance) / count) * self.step,
-            spread=math.sqrt(max(excess, 0.0)) * self.step,
+            spread=math.sqrt(max(excess - 5 * noise, 0.0)) * self.step,
+            blur=math.sqrt(max(excess, 0.0) + noise) * self.step,
         )
 
     @cached_property

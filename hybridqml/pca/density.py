@@ -15,6 +15,7 @@ from hybridqml.circuits.states import pad, prepare
 from hybridqml.errors import InputError, LimitError
 
 MAX_FEATURES = 256
+OUT_OF_RANGE = "The variance is too large or too small for float64. Rescale the data."
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Density:
     basis: Array
     trace: float
     features: int
+    rank: int
 
     @property
     def qubits(self) -> int:
@@ -74,8 +76,19 @@ def density_of(covariance: Array, precision: float) -> Density:
             f"The covariance is not positive semi-definite: it has the eigenvalue "
             f"{weights[0] * largest:.3g}. Compute it from complete rows of data."
         )
-    weights[weights < min(rounding, 1e-6) * weights[-1]] = 0
+    rank = _rank_of(scaled, min(max(rounding, 1e-12), 1e-6))
+    weights = np.where(np.arange(size) < size - rank, 0, weights.clip(0))
     qubits = max(qubits_for(size), 1)
     padded = scipy.linalg.block_diag(basis, np.eye(2**qubits - size))
     trace = float(np.trace(scaled).real) * largest
-    return Density(pad(weights / weights.sum(), qubits), padded, trace, size)
+    if not 1e-280 < trace < np.inf:
+        raise LimitError(OUT_OF_RANGE)
+    return Density(pad(weights / weights.sum(), qubits), padded, trace, size, rank)
+
+
+def _rank_of(covariance: Array, rounding: float) -> int:
+    """Return the rank of the correlations, where a small unit is not mistaken for no variance."""
+    variances = covariance.diagonal().real
+    scales = np.sqrt(np.where(variances > 1e-30, variances, np.inf))
+    values = np.linalg.eigvalsh(covariance / np.outer(scales, scales))
+    return int((values > rounding * values[-1]).sum())

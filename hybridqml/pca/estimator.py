@@ -7,17 +7,15 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import scipy.sparse
 import torch
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_array, validate_data
+from sklearn.utils.validation import validate_data
 
 from hybridqml._inputs import (
     Array,
     ArrayLike,
     as_array,
-    check_entries,
     one_of,
     precision_of,
     shape_of,
@@ -25,9 +23,10 @@ from hybridqml._inputs import (
 )
 from hybridqml.backend import Backend, Sampler, check_backend
 from hybridqml.errors import HybridQMLError, InputError, LimitError, TooFewShotsError, warn_accuracy
-from hybridqml.pca.density import check_features, check_square, density_of
+from hybridqml.pca.density import OUT_OF_RANGE, check_features, check_square, density_of
 from hybridqml.pca.phase import measure_by_phase
 from hybridqml.pca.spectrum import Components, measure_by_purity
+from hybridqml.pca.validation import checked_rows, own_errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +60,8 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         components_: One unit row per component, with its largest entry positive.
         explained_variance_: Their variances, largest first.
         explained_variance_ratio_: The same, as shares of the total.
-        standard_error_: The shot noise of `explained_variance_`.
+        standard_error_: The shot noise of `explained_variance_`, and the spread of any
+            eigenvalues that share a peak.
         components_standard_error_: The shot noise of each entry of `components_`.
         probabilities_: The clock's histogram, or the SWAP test's two outcomes.
         mean_: The mean of each feature.
@@ -94,14 +94,14 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Find the components of the rows of X. `y` is ignored."""
         check_features(shape_of(X)[-1] if len(shape_of(X)) == 2 else 0)
-        data = np.array(_checked(X, ensure_min_samples=2), dtype=np.float64)
+        data = np.array(checked_rows(X, ensure_min_samples=2), dtype=np.float64)
         # A constant column's mean can differ from it by rounding, which would pass for variance.
         mean = np.where(np.ptp(data, axis=0) == 0, data[0], data.mean(axis=0))
         data -= mean
         with np.errstate(over="ignore", invalid="ignore"):
             covariance = data.T @ data / (len(data) - 1)
-        if not np.isfinite(covariance).all():
-            raise LimitError("The variance of X overflows float64. Rescale X.")
+        if not np.isfinite(covariance).all() or covariance.any() != data.any():
+            raise LimitError(OUT_OF_RANGE)
         return self._fit(X, covariance, precision_of(data), mean, min(data.shape))
 
     def fit_covariance(self, S: ArrayLike) -> Self:
@@ -114,20 +114,17 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def transform(self, X: ArrayLike) -> Any:
         """Return the coordinates of X along the components. A torch input keeps its gradient."""
         self._require_fitted()
-        data = _checked(X)
-        try:
-            validate_data(
-                self, X if hasattr(X, "columns") else data, reset=False, skip_check_array=True
-            )
-        except ValueError as error:
-            raise InputError(str(error)) from error
+        data = checked_rows(X)
+        with own_errors():
+            named = X if hasattr(X, "columns") else data
+            validate_data(self, named, reset=False, skip_check_array=True)
         rows, mean, components = self._alike(X, data)
         return (rows - mean) @ components.T
 
     def inverse_transform(self, X: ArrayLike) -> Any:
         """Return the points that have these coordinates."""
         self._require_fitted()
-        data = _checked(X)
+        data = checked_rows(X)
         if data.shape[1] != self.n_components_:
             raise InputError(
                 f"X has {data.shape[1]} columns, but there are {self.n_components_} components. "
@@ -185,7 +182,8 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         components = np.linalg.qr(found.vectors[:kept].T, mode="complete")[0].T[: kept + zeros]
         largest = components[np.arange(len(components)), np.abs(components).round(9).argmax(axis=1)]
         names = source if hasattr(source, "columns") else covariance
-        validate_data(self, names, reset=True, skip_check_array=True)
+        with own_errors():
+            validate_data(self, names, reset=True, skip_check_array=True)
         convert: Any = torch.from_numpy if isinstance(source, torch.Tensor) else np.asarray
         self.components_ = convert(components * np.sign(largest)[:, None])
         self.explained_variance_ = convert(shares * density.trace)
@@ -230,18 +228,6 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
 def _is_enough(shares: Array, count: int, share: float | None) -> bool:
     return len(shares) >= count or (share is not None and shares.sum() > share)
-
-
-def _checked(X: ArrayLike, **rules: int) -> Array:
-    """Return dense floats. The messages are scikit-learn's, which its users and checks expect."""
-    check_entries(shape_of(X), "X")
-    if isinstance(X, torch.Tensor):
-        X = as_array(X, "X", (2,))
-    try:
-        dense = X.toarray() if scipy.sparse.issparse(X) else X
-        return check_array(dense, dtype=[np.float64, np.float32], input_name="X", **rules)
-    except ValueError as error:
-        raise InputError(str(error)) from error
 
 
 def _report_shortfall(found: Components, kept: int, is_whole: bool, sampler: Sampler) -> None:

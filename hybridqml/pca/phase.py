@@ -66,6 +66,13 @@ def measure_by_phase(
         )
         for peak, frequencies in zip(peaks, run.conditioned_on(peaks), strict=True)
     ]
+    # An eigenvalue can weigh less than the rounding of the probabilities, and still not be zero.
+    is_whole = 1 - sum(peak.weight for peak in peaks) < _NOTHING_LEFT
+    is_whole &= sum(map(_multiplicity, peaks)) >= density.rank
+    peaks = [
+        replace(peak, error=math.hypot(peak.error, peak.blur)) if _multiplicity(peak) > 1 else peak
+        for peak in peaks
+    ]
     nothing = np.zeros((0, density.features))
     return Components(
         shares=_expand(peaks, "value"),
@@ -73,7 +80,7 @@ def measure_by_phase(
         spreads=_expand(peaks, "spread"),
         vectors=np.vstack([nothing, *(vectors for vectors, _ in found)]),
         vector_errors=np.vstack([nothing, *(errors for _, errors in found)]),
-        rest_is_zero=not sampler.shots and 1 - sum(peak.weight for peak in peaks) < _NOTHING_LEFT,
+        rest_is_zero=is_whole and not sampler.shots,
         probabilities=run.histogram,
         bin_shares=run.ruler.values,
     )

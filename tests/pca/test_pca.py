@@ -141,6 +141,21 @@ def test_eigenvalues_too_small_to_resolve_are_not_invented(backend):
     assert found.explained_variance_ == pytest.approx([1, 0.5], rel=0.01)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_eigenvalues_below_the_rounding_are_not_called_zero(dtype):
+    with pytest.warns(hq.AccuracyWarning, match="too small to resolve"):
+        found = hq.QuantumPCA().fit_covariance(np.diag([1e14, 4, 1]).astype(dtype))
+    assert found.explained_variance_ == pytest.approx([1e14], rel=1e-6)
+
+
+@pytest.mark.parametrize("split", [2e-5, 2e-4, 1e-3])
+def test_the_standard_error_covers_eigenvalues_that_share_a_peak(split):
+    values = np.array([1 + split, 1, 0.3])
+    found = hq.QuantumPCA(backend=hq.Backend(shots=10**6, seed=0)).fit_covariance(np.diag(values))
+    assert (np.abs(found.explained_variance_ - values) < 3 * found.standard_error_).all()
+    assert found.standard_error_.max() < 1e-3
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_no_spurious_peaks_with_shots(seed):
     values = np.sort(np.random.default_rng(seed).uniform(0.3, 3, size=6))[::-1]
@@ -218,6 +233,12 @@ def test_plots():
     [
         ({}, "fit", [[1, np.nan], [2, 3]], "NaN"),
         ({}, "fit", [[1, 2]], "1 sample"),
+        ({}, "fit", np.ma.masked_equal([[1, 2], [9, 3]], 9), "masked"),
+        ({}, "fit", IRIS.assign(day=np.datetime64("2024-01-01")), "dates"),
+        ({}, "fit", [[1j, 2], [2, 3]], "real numbers"),
+        ({}, "fit", IRIS.rename(columns={IRIS.columns[0]: 0}), "string names"),
+        ({}, "fit", IRIS * 1e-162, "Rescale"),
+        ({}, "fit_covariance", np.diag([1.5e308, 1e308]), "Rescale"),
         ({}, "fit", np.full((3, 2), 0.1), "variance is zero"),
         ({}, "fit", np.zeros((3, 300)), "limit of 256"),
         ({"n_components": 5}, "fit", IRIS, "Ask for fewer"),
