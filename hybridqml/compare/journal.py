@@ -37,8 +37,9 @@ class Journal:
             write_atomically({path: json.dumps(asdict(run)).encode()})
 
     def _path(self, job: Job) -> Path | None:
-        # We cannot tell whether a user's scheduler has changed, so it always runs again.
-        if self._folder is None or job.method.custom:
+        # We cannot tell whether a user's scheduler or device has changed, so it always runs again.
+        own_device = job.method.quantum and not isinstance(job.backend.device, str)
+        if self._folder is None or job.method.custom or own_device:
             return None
         facts: list[Any] = [__version__, self._task, job.method.name, job.seed, job.budget]
         facts.append(job.settings)

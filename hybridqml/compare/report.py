@@ -116,7 +116,8 @@ class Report:
         try:
             content = json.loads(path.read_bytes())
             if content["format_version"] == FORMAT_VERSION:
-                runs = [Run(**run) for run in content["runs"]]
+                if not (runs := [Run(**run) for run in content["runs"]]):
+                    raise ValueError("it has no runs")
                 return cls(dict(content["settings"]), runs, dict(content["versions"]))
         except (OSError, ValueError, TypeError, KeyError) as error:
             raise InputError(

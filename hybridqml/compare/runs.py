@@ -15,6 +15,8 @@ from hybridqml.backend import Backend
 from hybridqml.compare.methods import Driver, Method, Start
 from hybridqml.compare.report import Run
 from hybridqml.compare.task import TARGET, Task
+from hybridqml.errors import InputError
+from hybridqml.optim.scheduler import QuantumScheduler
 
 _DIVERGED = 1e12  # times the starting gap; methods that converge can rise by κ(X)² on the way
 _STALLED_STEPS = 100
@@ -60,7 +62,15 @@ def _train(task: Task, job: Job, variant: dict[str, float]) -> Run:
             driver.optimizer.zero_grad()
             loss = torch.nn.functional.mse_loss(rows[batch] @ weights, targets[batch])
             loss.backward()
-            rate = _step(driver, loss)
+            try:
+                rate = _step(driver, loss)
+            except ValueError as error:
+                if not job.method.custom:
+                    raise
+                raise InputError(
+                    f"Scheduler {job.method.name!r} failed at step {step} ({error}). If it has a "
+                    "fixed length, make max_steps the same."
+                ) from error
             with np.errstate(over="ignore", invalid="ignore"):
                 gap, before = float(task.gap(weights.detach().numpy())) / start_gap, gap
             unchanged = unchanged + 1 if gap == before else 0
@@ -75,7 +85,7 @@ def _train(task: Task, job: Job, variant: dict[str, float]) -> Run:
                 curve.append((step, gap if gap < _DIVERGED else _DIVERGED, rate))
             if is_last:
                 break
-    history = getattr(driver.scheduler, "history", [])
+    history = driver.scheduler.history if isinstance(driver.scheduler, QuantumScheduler) else []
     loss_now = task.optimal_loss + gap * start_gap
     at_steps, gaps, rates = map(list, zip(*curve, strict=True))
     return Run(

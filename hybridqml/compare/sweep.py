@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hybridqml._inputs import ArrayLike, one_of, real_number, whole_number
+from hybridqml._inputs import ArrayLike, one_of, real_number, takes_one_argument, whole_number
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend, check_backend
 from hybridqml.compare import methods as known
@@ -56,7 +56,7 @@ def compare(
         y: One target per row.
         rates: Constant rates of your own to add.
         seeds: How many seeds to run, counting up from the backend's, or a list of them. They
-            change the shots and the batch order. A method that uses neither runs once.
+            change the shots and the batch order. A built-in method that uses neither runs once.
         backend: Where the circuits run, with how many shots and what noise.
         n_jobs: How many processes to use; -1 for one per core.
         methods: The built-in methods to run, by default all: `quantum-polyak`,
@@ -88,9 +88,9 @@ def compare(
     seed_list = _choose_seeds(seeds, backend, checkpoint)
     if n_jobs != -1:
         n_jobs = whole_number(n_jobs, "n_jobs (or -1 for every core)")
-    batch_size, max_steps = (
-        None if value is None else whole_number(value, name)
-        for name, value in (("batch_size", batch_size), ("max_steps", max_steps))
+    counts = {"batch_size": batch_size, "max_steps": max_steps, "max_passes": max_passes}
+    batch_size, max_steps, max_passes = (
+        None if value is None else whole_number(value, name) for name, value in counts.items()
     )
     task = make_task(X, y, standardize=standardize, intercept=intercept, batch_size=batch_size)
     budget = max_steps or _default_budget(task)
@@ -120,7 +120,7 @@ def compare(
         "intercept": bool(intercept),
         "batch_size": task.batch_size,
         "max_steps": budget,
-        "max_passes": None if max_passes is None else int(max_passes),
+        "max_passes": max_passes,
         "seeds": seed_list,
         **backend._description(),
     }
@@ -140,10 +140,13 @@ def _choose_methods(
     if not isinstance(schedulers, Mapping | None):
         raise InputError("schedulers must be a dict from names to functions of the optimizer.")
     for name, factory in (schedulers or {}).items():
-        if not callable(factory):
-            raise InputError(f"schedulers[{name!r}] must be a function of the optimizer.")
         if name in chosen or name in known.METHODS:
             raise InputError(f"The name {name!r} is taken. Give your scheduler another.")
+        if not takes_one_argument(factory):
+            raise InputError(
+                f"schedulers[{name!r}] must be a function of the optimizer alone, such as "
+                "functools.partial(StepLR, step_size=10)."
+            )
         chosen[str(name)] = known.with_scheduler(str(name), factory)
     if not chosen:
         raise InputError("There is nothing to compare. Name at least one method or rate.")
@@ -151,6 +154,7 @@ def _choose_methods(
 
 
 def _listed(value: Any) -> list[Any]:
+    value = value.tolist() if hasattr(value, "tolist") else value
     return [value] if isinstance(value, str | numbers.Number) else list(value)
 
 
@@ -173,7 +177,8 @@ def _default_budget(task: Task) -> int:
 
 def _is_random(job: Job, task: Task) -> bool:
     uses_batches = task.batch_size is not None and not job.method.full_batch
-    return uses_batches or (job.method.quantum and job.backend.shots is not None)
+    uses_shots = job.method.quantum and job.backend.shots is not None
+    return uses_batches or uses_shots or job.method.custom
 
 
 def _tuned(jobs: list[Job], pool: Pool) -> list[Job]:

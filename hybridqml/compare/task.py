@@ -6,8 +6,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
-from hybridqml._inputs import Array, ArrayLike, as_array, check_shape, precision_of
+from hybridqml._inputs import (
+    Array,
+    ArrayLike,
+    as_array,
+    check_shape,
+    precision_of,
+    standardize_columns,
+)
 from hybridqml.errors import InputError
 from hybridqml.linalg.embedding import check_unknowns, numerical_rank, triangle_of
 
@@ -86,8 +94,10 @@ def make_task(
     sizes = max(data.max(), -data.min()), np.abs(values).max()
     if max(sizes) > 1e100:
         raise InputError("The data holds values above 1e100, whose loss overflows. Rescale it.")
+    precision = np.full(features + intercept, precision_of(X))
     if standardize:
-        _standardize(data, centre=intercept)
+        # Centring without an intercept would change the optimum.
+        precision[:features] *= standardize_columns(data, centre=intercept)
 
     def block(part: slice) -> Array:
         return np.column_stack(
@@ -99,32 +109,31 @@ def make_task(
         triangle = triangle_of(triangle, block(slice(start, start + _CHUNK_ROWS)))
     triangle /= np.sqrt(samples)
 
-    left, singular_values, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)
-    rank = numerical_rank(singular_values, right, precision_of(X))
-    left, singular_values, right = left[:, :rank], singular_values[:rank], right[:rank]
+    left, factor = _decompose(triangle[:, :-1], precision)
     explained = left.T @ triangle[:, -1]
     if np.linalg.norm(explained) <= 1e-12 * np.linalg.norm(triangle[:, -1]):
         raise InputError(
             "Zero weights already fit the target best, so there is nothing to train. "
             "Choose another target."
         )
-    factor = singular_values[:, None] * right
     optimal_loss = float(((triangle[:, -1] - left @ explained) ** 2).sum())
     if batch_size is not None and batch_size < samples:
         used = block(slice(None))
     else:
         batch_size = None
         unexplained = np.append(np.zeros(factor.shape[1]), np.sqrt(optimal_loss))
-        used = np.vstack([np.column_stack([factor, explained]), unexplained]) * np.sqrt(rank + 1)
+        used = np.vstack([np.column_stack([factor, explained]), unexplained])
+        used *= np.sqrt(len(used))
     rows, targets = used[:, :-1], used[:, -1]
     return Task(rows, targets, batch_size, factor, explained, optimal_loss, samples, features)
 
 
-def _standardize(data: Array, centre: bool) -> None:
-    """Scale each column in place. Centring without an intercept would change the optimum."""
-    for column in data.T:
-        if centre:
-            # The mean of a constant column can differ from it by rounding.
-            column -= column[0] if column.min() == column.max() else column.mean()
-        column /= np.abs(column).max() or 1.0
-        column /= np.sqrt(column @ column / len(column)) or 1.0
+def _decompose(matrix: Array, precision: Array) -> tuple[Array, Array]:
+    """Return U and ΣVᵀ without the null space, which is found whatever the columns' units."""
+    rank = numerical_rank(matrix, scipy.linalg.svdvals(matrix), precision)
+    basis = np.linalg.svd(matrix, full_matrices=False)[0][:, :rank]
+    if np.linalg.matrix_rank(matrix) < rank:
+        norms = np.linalg.norm(matrix, axis=0)
+        basis = np.linalg.svd(matrix / np.where(norms, norms, 1), full_matrices=False)[0][:, :rank]
+    left, singular_values, right = np.linalg.svd(basis.T @ matrix, full_matrices=False)
+    return basis @ left, singular_values.clip(1e-150)[:, None] * right

@@ -14,6 +14,7 @@ MAX_UNKNOWNS = 512
 MAX_CONDITION = 1e5
 
 _EPSILON = float(np.finfo(np.float64).eps)
+_SURELY_REAL = 1e-12  # of a column's own size; no chain of float64 rounding comes near it
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def embed_factor(matrix: Array, precision: float) -> Embedding:
     largest = float(np.abs(matrix).max()) or 1.0
     matrix = matrix / largest
     left, singular_values, right = np.linalg.svd(matrix, full_matrices=len(matrix) < size)
-    rank = numerical_rank(singular_values, right, precision)
+    rank = numerical_rank(matrix, singular_values, precision)
     _check_condition(singular_values[: rank or 1])
     # Neither port reaches the null space, so any eigenvalue inside the spectrum can fill it.
     eigenvalues = np.full(size, singular_values[0] or 1.0)
@@ -138,22 +139,25 @@ def triangle_of(*blocks: Array) -> Array:
     return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
 
 
-def numerical_rank(singular_values: Array, right: Array, precision: float) -> int:
-    """Return the rank of UΣV† from Σ and V†, for data that was rounded to `precision`."""
-    rank = int((singular_values > 8 * len(right.T) * _EPSILON * singular_values[0]).sum())
-    if rank and singular_values[rank - 1] * MAX_CONDITION < singular_values[0]:
-        factor = singular_values[:, None] * right[: len(singular_values)]
-        return min(rank, _scaled_rank(factor, precision))
+def numerical_rank(matrix: Array, singular_values: Array, precision: float | Array) -> int:
+    """Return the rank of data that was rounded to `precision`, which may be given per column."""
+    rounding = 8 * matrix.shape[1] * _EPSILON
+    rank = int((singular_values > rounding * singular_values[0]).sum())
+    if rank and singular_values[-1] * MAX_CONDITION < singular_values[0]:
+        if singular_values[rank - 1] * MAX_CONDITION < singular_values[0]:
+            rank = min(rank, _scaled_rank(matrix, precision, rounding))
+        # A large unit or offset, as in a timestamp, can push a real column below the rounding.
+        rank = max(rank, _scaled_rank(matrix, np.maximum(precision, _SURELY_REAL), rounding))
     return rank
 
 
-def _scaled_rank(matrix: Array, precision: float) -> int:
+def _scaled_rank(matrix: Array, precision: float | Array, empty: float = _EPSILON / 4) -> int:
     """Return the rank with unit columns, where a small unit is not mistaken for dependence."""
     norms = np.linalg.norm(matrix, axis=0)
-    empty = norms <= (_EPSILON / 4) * norms.max()
-    values = scipy.linalg.svdvals(matrix / np.where(empty, np.inf, norms))
-    tolerance = max(4 * precision, 8 * matrix.shape[1] * _EPSILON)
-    return int((values > tolerance * values[0]).sum())
+    norms[norms <= empty * norms.max()] = np.inf
+    tolerance = np.maximum(4 * precision, 8 * matrix.shape[1] * _EPSILON)
+    largest = scipy.linalg.svdvals(matrix / norms)[0]
+    return int((scipy.linalg.svdvals(matrix / (norms * tolerance)) > largest).sum())
 
 
 def _check_condition(singular_values: Array) -> None:

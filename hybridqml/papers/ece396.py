@@ -27,7 +27,8 @@ def peak_hhl(
 
     The notebook lets the phases wrap, and so must assign each peak's sign by hand. Here the clock
     spans the spectrum once, so a peak's place gives its sign, and a window keeps each eigenvalue
-    within its peak.
+    within its peak. An eigenvalue that no shot lands on gets no rotation, so its part of x is lost,
+    however large.
 
     Examples:
         >>> from hybridqml.papers import peak_hhl

@@ -14,7 +14,7 @@ from hybridqml.circuits import experiments
 from hybridqml.circuits.hhl import Inversion
 from hybridqml.circuits.overlap import unit_vector
 from hybridqml.circuits.phase import Evolution, kaiser_window
-from hybridqml.errors import InputError
+from hybridqml.errors import InputError, warn_accuracy
 from hybridqml.linalg.embedding import Embedding, embed_square
 from hybridqml.linalg.readout import distance_at, fidelity_of
 from hybridqml.papers.readout import PaperSolution, read_out, real_system, run_accepted
@@ -92,8 +92,10 @@ def _inversion(embedded: Embedding, clock_qubits: int, scaling: bool) -> tuple[I
     rotated = (np.abs(position) >= lowest) & (np.abs(position) < bins / 2)
     amplitudes = np.divide(lowest, position, out=np.zeros(bins), where=rotated)
     turns = embedded.eigenvalues * embedded.scale * bins_per_unit / bins
-    evolution, hadamard_clock = (
-        Evolution(turns, embedded.eigenvectors),
-        kaiser_window(clock_qubits, 0),
-    )
-    return Inversion(evolution, hadamard_clock, amplitudes), lowest / bins_per_unit
+    if np.abs(turns).max() >= 0.5:
+        warn_accuracy(
+            "The largest eigenvalue wraps round the clock, so x is wrong. Raise clock_qubits."
+        )
+    hadamard_clock = kaiser_window(clock_qubits, 0)
+    block = Inversion(Evolution(turns, embedded.eigenvectors), hadamard_clock, amplitudes)
+    return block, lowest / bins_per_unit

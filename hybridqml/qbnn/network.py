@@ -128,7 +128,7 @@ class BinaryNetwork(torch.nn.Module):
     def _load_from_state_dict(
         self, state_dict: Any, prefix: Any, *args: Any, **kwargs: Any
     ) -> None:
-        version, checksum = state_dict.get(f"{prefix}signature", self.signature).tolist()
+        version, checksum = state_dict.setdefault(f"{prefix}signature", self.signature).tolist()
         if version != FORMAT_VERSION:
             raise InputError(
                 f"The checkpoint has format version {version}, and this release reads version "

@@ -185,7 +185,7 @@ class GroverTrainer:
 
         That is the same in every iteration and at every threshold, so it is simulated once.
         """
-        key = oracle.X.tobytes() + oracle.y.tobytes()
+        key = repr(oracle.layout.neurons).encode() + oracle.X.tobytes() + oracle.y.tobytes()
         if self._scored is None or self._scored[0] != key:
             joint = self._sampler.exact(oracle.scoring_circuit())
             self._scored = key, joint.reshape(2 ** len(oracle.layout.weights), -1).argmax(axis=1)

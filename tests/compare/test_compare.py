@@ -8,7 +8,7 @@ import pytest
 import torch
 from problems import SAMPLES, design_matrix, noisy, regression, steps_to_target, zero_model
 from scipy.sparse.linalg import cg
-from torch.optim.lr_scheduler import ExponentialLR, ReduceLROnPlateau
+from torch.optim.lr_scheduler import ExponentialLR, OneCycleLR, ReduceLROnPlateau
 
 import hybridqml as hq
 from hybridqml.compare import sweep
@@ -104,7 +104,7 @@ def test_saving_and_loading(report, tmp_path):
     names = {path.name for path in (tmp_path / "new" / "folder").iterdir()}
     assert names == {"report.json", "table.csv", "runs.csv", "curves.png", "curves.pdf"}
     assert hq.Report.load(tmp_path / "new" / "folder") == report
-    assert report.versions["torch"] == torch.__version__
+    assert report.versions["numpy"] == np.__version__
 
 
 def test_a_failed_save_changes_nothing(report, tmp_path):
@@ -176,8 +176,46 @@ def test_a_dask_cluster_matches_a_serial_run():
         ({"n_jobs": 0}, "n_jobs"),
         ({"methods": []}, "nothing to compare"),
         ({"schedulers": {"adam": ExponentialLR}}, "is taken"),
+        ({"schedulers": {"decay": ExponentialLR}}, "optimizer alone"),
+        ({"max_passes": "x", "methods": ["adam"]}, "max_passes"),
     ],
 )
 def test_bad_input(options, message):
     with pytest.raises(hq.InputError, match=message):
         hq.compare(**{"X": X, "y": Y} | options)
+
+
+def optimal_loss(X, y, **options):
+    return hq.compare(X, y, methods=["adam"], max_steps=5, **options).settings["optimal_loss"]
+
+
+def test_a_timestamp_is_a_real_column():
+    ticks = np.arange(60.0)
+    y, stamps = ticks / 10 + np.sin(ticks), 1.7e9 + ticks[:, None]
+    expected = np.linalg.lstsq(design_matrix(ticks), y)[1][0] / 60
+    assert optimal_loss(stamps, y, standardize=False) == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(hq.LimitError, match="ill-conditioned"):
+        hq.lstsq(design_matrix(stamps), y)
+
+
+def test_rounding_is_no_feature():
+    iris = hq.data.load("iris")[0].to_numpy()
+    a, b = (iris[:, :2] + 1e4).round(1).T
+    with_total = np.column_stack([a, b, iris[:, 2], (a + b).round(1)])
+    report = hq.compare(with_total, iris[:, 3], methods=["quantum-polyak"])
+    assert report.settings["optimal_loss"] == pytest.approx(optimal_loss(iris[:, :3], iris[:, 3]))
+    assert report.runs[0].steps < 10
+
+
+def test_one_float32_column_does_not_blur_the_others():
+    x, z = np.random.default_rng(0).normal(size=(2, 50))
+    frame = pd.DataFrame({"a": x, "b": x + 1e-7 * z, "flag": (x > 0).astype("float32")})
+    assert optimal_loss(frame, x + z) < 1e-12
+
+
+def test_a_scheduler_that_ends_early_is_named():
+    run = partial(hq.compare, X, Y, methods=[])
+    cycle = {"cycle": partial(OneCycleLR, max_lr=0.1, total_steps=20)}
+    with pytest.raises(hq.InputError, match=r"'cycle' failed at step 21.*max_steps"):
+        run(schedulers=cycle)
+    assert run(schedulers=cycle, max_steps=20).runs[0].at_steps[-1] == 20

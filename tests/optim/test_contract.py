@@ -258,6 +258,7 @@ def test_grad_scaler_with_skipped_steps(rule, fused):
     assert gap_function(X, Y)(loop.model) < 0.2
 
 
+@pytest.mark.filterwarnings("ignore:Guards may run slower")  # torch, on Python 3.13.0
 @pytest.mark.parametrize("whole_step", [False, True])
 def test_compiled(rule, whole_step):
     loop = Loop(rule, None)

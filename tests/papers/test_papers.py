@@ -102,3 +102,8 @@ def test_the_three_data_fitting_steps():
     found = papers.fit_by_peaks([[1, 1, 1], [0, 0, 1], [1, 0, 0], [0.5, 1, 0]], [0, 0, 1, 0])
     assert found.x.tolist() == pytest.approx(np.array([12, -8, -2]) / 13)
     assert found.fit_quality == pytest.approx(0.960769, abs=1e-6)
+
+
+def test_a_textbook_clock_that_wraps_warns():
+    with pytest.warns(hq.AccuracyWarning, match="wraps"):
+        papers.textbook_hhl(np.diag([1, 12]), [1, 1], clock_qubits=4)

@@ -286,3 +286,15 @@ def test_impossible_networks(arguments, message):
 def test_bad_data(X, y, message):
     with pytest.raises(hq.InputError, match=message):
         hq.GroverTrainer(hq.BinaryNetwork([3, 1])).fit(X, y)
+
+
+def test_another_network_gets_its_own_scores():
+    trainer = hq.GroverTrainer(hq.BinaryNetwork([3, 1], [1]))
+    trainer.probabilities(*MAJORITY, min_correct=8)
+    trainer.net = hq.BinaryNetwork([3, 1])
+    assert trainer.probabilities(*MAJORITY, min_correct=8)[0] == pytest.approx(0.78125)
+
+
+def test_bare_weights_load():
+    (net := hq.BinaryNetwork([3, 1])).load_state_dict({"weights": torch.ones(3)})
+    assert net([0, 0, 0]).tolist() == [1]
