@@ -35,8 +35,6 @@ def progress_bar(
     description: str, total: int | None, unit: str, items: Iterable[Any] | None = None
 ) -> Any:
     """Return a bar that appears after a second of work and clears itself at the end."""
-    in_terminal = sys.stderr is not None and sys.stderr.isatty()
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     return _Bar(
         items,
         desc=description,
@@ -44,28 +42,18 @@ def progress_bar(
         unit=unit,
         delay=1,
         leave=False,
-        disable=_SILENCED.get() or not (in_terminal or in_notebook),
+        disable=not _is_watched(),
     )
 
 
 @contextmanager
 def while_waiting(description: str) -> Iterator[None]:
-    """Show a running clock during one long call that reports no progress of its own."""
-    with progress_bar(description, None, "s") as bar:
-        if bar.disable:
-            yield
-            return
-        bar.bar_format = "{desc}: {elapsed}"
-        done = threading.Event()
+    """Show a line during one long call. Aer holds the interpreter, so nothing could update it."""
+    with _Bar(desc=description, bar_format="{desc}…", leave=False, disable=not _is_watched()):
+        yield
 
-        def tick() -> None:
-            while not done.wait(0.5):
-                bar.update()
 
-        ticker = threading.Thread(target=tick, daemon=True)
-        ticker.start()
-        try:
-            yield
-        finally:
-            done.set()
-            ticker.join()
+def _is_watched() -> bool:
+    in_terminal = sys.stderr is not None and sys.stderr.isatty()
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return (in_terminal or in_notebook) and not _SILENCED.get()

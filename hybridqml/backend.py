@@ -23,7 +23,7 @@ from hybridqml.errors import InputError, LimitError
 _AER = "qiskit.aer"
 _IDEAL_SIMULATORS = (_AER, "lightning.qubit", "default.qubit")
 _EXACT_SIMULATORS = ("lightning.qubit", "default.qubit", "default.mixed")
-_SLOW_QUBITS = 18
+_SLOW_QUBITS = 20
 _MAX_SHOTS = 10**15
 
 
@@ -207,7 +207,7 @@ class Sampler:
             return self.draw(self.exact(circuit), shots)
         # A fixed simulator seed would return the same counts on every call.
         seed = int(self.generator().integers(2**31))
-        return _evaluate(qml.set_shots(self._qnode(circuit, seed), shots))
+        return self._evaluate(qml.set_shots(self._qnode(circuit, seed), shots))
 
     def exact(self, circuit: Circuit) -> Array:
         """Return each outcome's probability."""
@@ -217,7 +217,7 @@ class Sampler:
                 "This device can only sample. Pass Backend(shots=...), or build it with "
                 "method='statevector' for exact probabilities."
             )
-        return _evaluate(qnode)
+        return self._evaluate(qnode)
 
     def draw(self, probabilities: Array, shots: int | None = None) -> Array:
         """Return frequencies sampled from a simulator's exact outcome distribution."""
@@ -243,6 +243,14 @@ class Sampler:
         self.require(circuit.qubits, "This circuit", "Use a smaller problem")
         return qml.QNode(circuit.__call__, self._device(circuit.qubits, seed), diff_method=None)
 
+    def _evaluate(self, qnode: qml.QNode) -> Array:
+        qubits = len(qnode.device.wires or ())
+        is_slow = qubits * self._qubit_cost >= _SLOW_QUBITS
+        waiting = while_waiting(f"Simulating {qubits} qubits") if is_slow else nullcontext()
+        # Our circuits must not land on the tape of a user's QNode that calls us.
+        with qml.QueuingManager.stop_recording(), waiting:
+            return np.asarray(qnode(), dtype=np.float64)
+
     def _is_exact(self, qubits: int) -> bool:
         """Whether we can draw the shots ourselves. PennyLane would use a global generator."""
         if self.is_ideal:
@@ -259,16 +267,6 @@ class Sampler:
             return qml.device(choice, wires=qubits, seed=seed)
         device = qml.device(choice, wires=qubits) if isinstance(choice, str) else choice(qubits)
         return _checked(device, qubits)
-
-
-def _evaluate(qnode: qml.QNode) -> Array:
-    # Our circuits must not land on the tape of a user's QNode that calls us.
-    qubits = len(qnode.device.wires or ())
-    waiting = (
-        while_waiting(f"Simulating {qubits} qubits") if qubits >= _SLOW_QUBITS else nullcontext()
-    )
-    with qml.QueuingManager.stop_recording(), waiting:
-        return np.asarray(qnode(), dtype=np.float64)
 
 
 def _samples_only(device: Any) -> bool:

@@ -12,6 +12,20 @@ from hybridqml.cli import compare, pca, qbnn, solve
 from hybridqml.cli.output import say
 from hybridqml.errors import HybridQMLError
 
+# The library's advice, in the command's terms.
+_AS_OPTIONS = {
+    "hybridqml.lstsq(A, b)": "--lstsq",
+    "amplify=True": "--amplify",
+    "shots=None": "--shots 0",
+    "n_components=": "--components ",
+    "n_components (unless": "--components (unless",
+    "n_jobs (or": "--jobs (or",
+    "layout='compact'": "--layout compact",
+    "method='phase'": "--method phase",
+    ", or raise Backend(max_qubits=...)": "",
+    "(lstsq's ridge, or an optimizer's weight_decay)": "(for solve, --ridge)",
+}
+
 _app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -43,14 +57,21 @@ def _root(
     """
 
 
+def _report(kind: str, message: object) -> None:
+    text = str(message)
+    for argument, option in _AS_OPTIONS.items():
+        text = text.replace(argument, option)
+    say(f"{kind}: {text}")
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command, and turn the package's errors into one line and an exit status."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: _report("Warning", message)
         try:
             _app(arguments, prog_name="hybridqml")
         except HybridQMLError as error:
-            say(f"Error: {error}")
+            _report("Error", error)
             raise SystemExit(1) from None
         except KeyboardInterrupt:
             raise SystemExit(130) from None

@@ -72,22 +72,23 @@ def compare(
     from hybridqml.compare.sweep import compare as run_comparison
 
     folder = out if out and out.suffix.lower() not in output.IMAGE_SUFFIXES else None
-    report = run_comparison(
-        X,
-        y,
-        rates=shared.split_list(rates, float, "--rates"),
-        seeds=seeds,
-        backend=shared.make_backend(shots, seed, noise),
-        n_jobs=jobs,
-        methods=shared.split_list(methods, str, "--methods") or None,
-        batch_size=batch_size,
-        standardize=not is_system if standardize is None else standardize,
-        intercept=not is_system,
-        max_steps=max_steps,
-        max_passes=max_passes,
-        cluster=cluster,
-        checkpoint=folder and folder / "runs",
-    )
+    with shared.prompt_interrupt(noise > 0 and jobs == 1 and cluster is None):
+        report = run_comparison(
+            X,
+            y,
+            rates=shared.split_list(rates, float, "--rates"),
+            seeds=seeds,
+            backend=shared.make_backend(shots, seed, noise),
+            n_jobs=jobs,
+            methods=shared.split_list(methods, str, "--methods") or None,
+            batch_size=batch_size,
+            standardize=not is_system if standardize is None else standardize,
+            intercept=not is_system,
+            max_steps=max_steps,
+            max_passes=max_passes,
+            cluster=cluster,
+            checkpoint=folder and folder / "runs",
+        )
     report.settings["data"] = f"{source}: {y.name}"
     if as_json:
         facts = {key: report.settings[key] for key in ("samples", "features", "optimal_loss")}

@@ -69,7 +69,8 @@ def pca(
         X = pd.DataFrame(values, columns=X.columns, copy=False)
     wanted = int(components) if components is not None and components.is_integer() else components
     backend = shared.make_backend(shots, seed, noise)
-    model = QuantumPCA(wanted, method=method, backend=backend).fit(X)
+    with shared.prompt_interrupt(noise > 0):
+        model = QuantumPCA(wanted, method=method, backend=backend).fit(X)
     facts = {"samples": len(X), "features": X.shape[1], "feature_names": list(X.columns)}
     for name in ("explained_variance", "explained_variance_ratio", "standard_error", "components"):
         facts[name] = getattr(model, f"{name}_").tolist()

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -26,7 +28,7 @@ Data = Annotated[
 Target = Annotated[
     str | None, typer.Option(help="The target column's name or number. [default: the last]")
 ]
-Drop = Annotated[list[str] | None, typer.Option(help="A column to leave out. May be repeated.")]
+Drop = Annotated[list[str] | None, typer.Option(help="Columns to leave out, separated by commas.")]
 DropMissing = Annotated[
     bool, typer.Option("--drop-missing", help="Leave out rows with missing values.")
 ]
@@ -80,6 +82,19 @@ def make_backend(shots: int, seed: int, noise: float = 0.0) -> Backend:
         raise InputError("Noise is sampled, so it needs shots. Pass --shots 20000.")
     model = depolarizing_noise(noise) if noise else None
     return Backend(shots=shots or None, seed=seed, noise_model=model)
+
+
+@contextmanager
+def prompt_interrupt(wanted: bool) -> Iterator[None]:
+    """Let Ctrl-C end the process at once. Python would first wait out a slow, noisy circuit."""
+    if not wanted:
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def say_notes(table: Table) -> None:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -49,13 +51,12 @@ def solve(
     from hybridqml.linalg import least_squares, solver
 
     backend = shared.make_backend(shots, seed, noise)
+    run: Callable[..., Solution] = solver.solve
     if lstsq or ridge or A.shape[0] != A.shape[1]:
-        result = least_squares.lstsq(A, b, ridge=ridge, tol=tol, backend=backend, amplify=amplify)
-    else:
-        try:
-            result = solver.solve(A, b, tol=tol, backend=backend, amplify=amplify)
-        except InputError as error:
-            raise InputError(str(error).replace("hybridqml.lstsq(A, b)", "--lstsq")) from error
+        output.say(f"Note: solving a {len(A)}×{A.shape[1]} system by least squares.")
+        run = partial(least_squares.lstsq, ridge=ridge)
+    with shared.prompt_interrupt(noise > 0):
+        result = run(A, b, tol=tol, backend=backend, amplify=amplify)
     if as_json:
         output.show_json(_as_plain(result))
     else:

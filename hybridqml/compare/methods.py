@@ -194,7 +194,10 @@ _BUILT_IN = [
         tuning.tune_step_decay,
     ),
     Method(
-        "cosine", _cosine, "searched: rate {lr:.4g}, zero at step {period:.0f}", tuning.tune_cosine
+        "cosine",
+        _cosine,
+        "searched: swings between {lr:.4g} and 0, {period:.0f} steps each way",
+        tuning.tune_cosine,
     ),
     Method("adam", _adam, "searched: rate {lr:.4g}, β₁ {beta1:.4g}", tuning.tune_adam),
     Method("line-search", partial(_steered, _LineSearch), "untuned: exact, on the full loss"),

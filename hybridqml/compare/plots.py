@@ -27,7 +27,7 @@ def plot_runs(methods: dict[str, list[Run]], settings: dict[str, Any]) -> Figure
         label = literal(name) + (" (diverged)" if all(r.status == "diverged" for r in runs) else "")
         for axes, column in ((losses, "gaps"), (rates, "rates")):
             steps, values = _aligned(runs, column)
-            style = {"color": colour, "linestyle": line, "linewidth": width}
+            style = {"color": colour, "linestyle": line, "linewidth": width, "zorder": 2 + width}
             axes.plot(steps, np.median(values, axis=0), **style, label=label)
             if len(runs) > 1:
                 low, high = values.min(axis=0), values.max(axis=0)

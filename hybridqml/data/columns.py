@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hybridqml.data import bundled
+from hybridqml.data.names import could_be_index
 from hybridqml.data.options import ReadOptions
 from hybridqml.data.reader import Table, read_table
 from hybridqml.errors import InputError
@@ -56,7 +57,7 @@ def select(
     drop_missing: bool = False,
 ) -> tuple[pd.DataFrame, pd.Series | None]:
     """Return the numeric features, and the target: the last column that is kept, by default."""
-    dropped = [find_column(table, name) for name in drop]
+    dropped = [find_column(table, name) for given in drop for name in _split(table, given)]
     names = [name for name in table.frame.columns if name not in dropped]
     label = None
     if has_target and names:
@@ -70,6 +71,8 @@ def select(
         )
     for name in features if text_target else names:
         _refuse_text(table, name, is_target=name == label, can_label=text_target and not has_target)
+    if len(features) > 1 and could_be_index(table.frame[features[0]]):
+        table.notes.append(f"column {features[0]!r} may be a row index; --drop leaves it out.")
     frame = _without_gaps(table, table.frame[names], drop_missing)
     return frame[features], None if label is None else frame[label]
 
@@ -79,6 +82,12 @@ def as_matrix(table: Table) -> pd.DataFrame:
     for name in table.frame.columns:
         _refuse_text(table, name, is_target=True, can_label=False)
     return _without_gaps(table, table.frame, drop_missing=None)
+
+
+def _split(table: Table, names: str) -> list[str]:
+    """Split a list of names at its commas, unless it is one column's name."""
+    is_one = any(name.casefold() == names.casefold() for name in table.frame.columns)
+    return [names] if is_one else names.split(",")
 
 
 def _refuse_text(table: Table, name: str, is_target: bool, can_label: bool) -> None:

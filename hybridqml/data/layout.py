@@ -122,7 +122,9 @@ def detect_layout(rows: list[list[str]], options: ReadOptions, notes: list[str])
     numbered = [index for index in filled if any(map(is_number, rows[index]))]
     if not numbered:
         raise InputError(
-            f"it {'has no rows of numbers' if filled else 'is empty'}. Check the file."
+            "it has no rows of numbers. Write the features as numbers, such as 1 for yes."
+            if filled
+            else "it is empty. Check the file."
         )
     body = _Body([rows[index] for index in numbered[len(numbered) // 4 :]])
     pairs = zip(filled, [*filled[1:], filled[-1]], strict=True)

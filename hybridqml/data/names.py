@@ -17,10 +17,8 @@ def name_columns(frame: pd.DataFrame, has_header: bool, notes: list[str]) -> pd.
     while has_header and frame.shape[1] > 1 and _is_saved_index(frame.iloc[:, 0]):
         notes.append("left out the first column, a saved row index.")
         frame = frame.iloc[:, 1:]
-    first = frame.iloc[:, 0]
-    is_suspect = has_header and str(first.name).lower() in ("", "index")
-    if frame.shape[1] > 1 and (is_suspect or _counts_rows(first)):
-        notes.append("the first column may be a row index; --drop 1 would leave it out.")
+    if has_header and not frame.columns[0]:
+        notes.append("kept the first column, which has no name, as data.")
     names: list[str] = []
     for index, name in enumerate(frame.columns, start=1):
         name = " ".join(name.split()) or f"column {index}"
@@ -39,6 +37,8 @@ def _is_saved_index(column: pd.Series) -> bool:
     return bool(re.fullmatch(r"Unnamed: 0(\.\d+)?", name))
 
 
-def _counts_rows(column: pd.Series) -> bool:
+def could_be_index(column: pd.Series) -> bool:
+    """Return whether a column that was kept is named like an index, or counts the rows."""
     counts = (np.arange(len(column)) + start for start in (0, 1))
-    return len(column) > 3 and any(np.array_equal(column, count) for count in counts)
+    counts_rows = len(column) > 3 and any(np.array_equal(column, count) for count in counts)
+    return counts_rows or str(column.name).lower() == "index"

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
+import scipy.special
 
 from hybridqml._inputs import Array
 from hybridqml.circuits import experiments
@@ -57,12 +58,14 @@ def require_accepted(inverter: Inverter, outcome: Outcome, needed: int) -> None:
     if outcome.count >= needed or outcome.shots is None:
         return
     worst_case = (inverter.plan.constant / inverter.plan.top) ** 2
-    share = max((outcome.count - 2 * math.sqrt(outcome.count)) / outcome.shots, worst_case)
+    fewest = scipy.special.gammaincinv(outcome.count, 0.025) if outcome.count else 0  # Poisson
+    share = max(fewest / outcome.shots, worst_case)
     shots = float(f"{2.2 * needed / share * (inverter.sampler.shots or 0) / outcome.shots:.1e}")
     other_way = "" if outcome.resources.passes > 1 else ", amplitude amplification (amplify=True)"
     raise TooFewShotsError(
         f"Only {outcome.count:,} of {outcome.shots:,} shots were accepted, and {needed:,} are "
-        f"needed. Use about {shots:,.0f} shots{other_way}, or exact probabilities (shots=None)."
+        f"needed. Use about {shots:,.0f} shots to be safe{other_way}, or exact probabilities "
+        "(shots=None)."
     )
 
 

@@ -30,6 +30,7 @@ def plot_histogram(bins: Array | None, probabilities: Array, variances: Array) -
     axes.set(yscale="log", ylim=(floor, None), xlabel="variance", ylabel="probability")
     if resolved.max() > 20 * resolved.min():
         axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(resolved.min())))
+    axes.set_xlim(left=0)
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 

@@ -218,3 +218,16 @@ def test_small_systems_are_not_misread(command, tmp_path):
 def test_classes_named_like_gaps(names, command, tmp_path):
     VOTES.assign(kind=[names[bit] for bit in VOTES["Zoë"]]).to_csv(tmp_path / "v", index=False)
     assert command.json("qbnn", tmp_path / "v")["samples"] == 5
+
+
+def test_several_columns_are_dropped_at_once(command, tmp_path):
+    HOUSES.assign(**{"id": range(6), "a,b": 1}).to_csv(path := tmp_path / "t.csv", index=False)
+    found = command.json("pca", path, "--drop", "ID,Zimmer", "--drop", "a,b")
+    assert found["feature_names"] == ["Größe", "Preis€"]
+
+
+def test_advice_names_the_commands_options(command, tmp_path):
+    (A := tmp_path / "A").write_text("1 0\n0 100\n")
+    (b := tmp_path / "b").write_text("0.2\n1\n")
+    assert command("solve", A, b, "--shots", 500) == 1
+    assert re.search(r"about \d\d,000 shots.*--amplify.*--shots 0", command.err), command.err

@@ -223,7 +223,8 @@ def test_a_bare_square_matrix_is_ambiguous():
         train(None, [torch.zeros(4, 4, requires_grad=True)], hq.LeastSquares(X, X))
 
 
-def test_a_problem_that_is_not_the_trained_loss_is_noticed():
+@pytest.mark.parametrize("other", [(X, Y), (X.flip(1), -Y), (X, -2 * Y)])
+def test_a_problem_that_is_not_the_trained_loss_is_noticed(other):
     model = linear()
     with pytest.warns(hq.AccuracyWarning, match="not the loss being trained"):
-        train(model, model.parameters(), hq.LeastSquares(X, Y), y=-Y, steps=120)
+        train(model, model.parameters(), hq.LeastSquares(*other), y=-Y, steps=120)
