@@ -102,10 +102,14 @@ def _to_numeric(value: ArrayLike, name: str) -> Array:
     return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, order="C")
 
 
+def dtypes_of(value: ArrayLike) -> list[Any]:
+    """Return each column's dtype for a table, and otherwise the one dtype, or `None`."""
+    return list(value.dtypes) if hasattr(value, "columns") else [getattr(value, "dtype", None)]
+
+
 def precision_of(value: ArrayLike) -> float:
     """Return the rounding unit of an input, which decides what counts as a dependent column."""
-    dtypes = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", None)]
-    names = [str(dtype).lower() for dtype in dtypes]
+    names = [str(dtype).lower() for dtype in dtypes_of(value)]
     narrow = any(name.endswith(("float32", "float16", "complex64")) for name in names)
     # In a mixed table, the coarser unit would discard real differences between float64 columns.
     narrow &= not any(name.endswith(("float64", "complex128")) for name in names)

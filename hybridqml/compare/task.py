@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from hybridqml._inputs import (
     Array,
@@ -130,10 +129,12 @@ def make_task(
 
 def _decompose(matrix: Array, precision: Array) -> tuple[Array, Array]:
     """Return U and ΣVᵀ without the null space, which is found whatever the columns' units."""
-    rank = numerical_rank(matrix, scipy.linalg.svdvals(matrix), precision)
-    basis = np.linalg.svd(matrix, full_matrices=False)[0][:, :rank]
-    if np.linalg.matrix_rank(matrix) < rank:
+    basis, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    rank = numerical_rank(matrix, values, precision)
+    # A real direction below the rounding of the largest is found only with unit columns.
+    if rank and values[rank - 1] <= max(matrix.shape) * np.finfo(float).eps * values[0]:
         norms = np.linalg.norm(matrix, axis=0)
-        basis = np.linalg.svd(matrix / np.where(norms, norms, 1), full_matrices=False)[0][:, :rank]
+        basis = np.linalg.svd(matrix / np.where(norms, norms, 1), full_matrices=False)[0]
+    basis = basis[:, :rank]
     left, singular_values, right = np.linalg.svd(basis.T @ matrix, full_matrices=False)
     return basis @ left, singular_values.clip(1e-150)[:, None] * right

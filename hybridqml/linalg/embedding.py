@@ -144,6 +144,7 @@ def numerical_rank(matrix: Array, singular_values: Array, precision: float | Arr
     rounding = 8 * matrix.shape[1] * _EPSILON
     rank = int((singular_values > rounding * singular_values[0]).sum())
     if rank and singular_values[-1] * MAX_CONDITION < singular_values[0]:
+        matrix = triangle_of(matrix)  # the same norms and singular values, from few rows
         if singular_values[rank - 1] * MAX_CONDITION < singular_values[0]:
             rank = min(rank, _scaled_rank(matrix, precision, rounding))
         # A large unit or offset, as in a timestamp, can push a real column below the rounding.

@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from sklearn.utils.validation import check_array
 
-from hybridqml._inputs import Array, ArrayLike, as_array, check_entries, shape_of
+from hybridqml._inputs import Array, ArrayLike, as_array, check_entries, dtypes_of, shape_of
 from hybridqml.errors import InputError
 
 
@@ -32,8 +32,7 @@ def own_errors() -> Iterator[None]:
 def checked_rows(X: ArrayLike, **rules: int) -> Array:
     """Return dense floats."""
     check_entries(shape_of(X), "X")
-    dtypes = X.dtypes if hasattr(X, "columns") else [getattr(X, "dtype", None)]
-    if any(getattr(dtype, "kind", None) in ("m", "M") for dtype in dtypes):
+    if any(getattr(dtype, "kind", None) in ("m", "M") for dtype in dtypes_of(X)):
         raise InputError("X holds dates or durations. Encode them as numbers, or leave them out.")
     if isinstance(X, torch.Tensor | np.matrix | np.ma.MaskedArray):
         X = as_array(X, "X", (2,))

@@ -105,6 +105,8 @@ def test_saving_and_loading(report, tmp_path):
     assert names == {"report.json", "table.csv", "runs.csv", "curves.png", "curves.pdf"}
     assert hq.Report.load(tmp_path / "new" / "folder") == report
     assert report.versions["numpy"] == np.__version__
+    # A CUDA build adds a local label that its package metadata lacks.
+    assert report.versions["torch"] in (torch.__version__, torch.__version__.split("+")[0])
 
 
 def test_a_failed_save_changes_nothing(report, tmp_path):
