@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from hybridqml._version import __version__ as __version__
@@ -98,22 +96,18 @@ _MODULES = {
 }
 _SUBPACKAGES = ("circuits", "data", "papers")
 
-
-class _LazyPackage(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if name in _SUBPACKAGES:
-            return import_module(f"{__name__}.{name}")
-        if name not in _MODULES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Importing the `compare` subpackage would otherwise hide the `compare` function.
-        if not (name in _MODULES and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
-
-    def __dir__(self) -> list[str]:
-        return sorted([*__all__, *_SUBPACKAGES, "__version__"])
+# A subpackage is bound here when it is first imported. This one would hide the function `compare`.
+import_module(f"{__name__}.compare")
+del globals()["compare"]
 
 
-sys.modules[__name__].__class__ = _LazyPackage
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBPACKAGES, "__version__"])
