@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import threading
 from collections.abc import Iterable, Iterator
@@ -19,6 +20,10 @@ class _Bar(tqdm):
 
     _lock = threading.RLock()
     monitor_interval = 0
+
+
+if hasattr(os, "register_at_fork"):  # a thread that holds the lock is not in the child
+    os.register_at_fork(after_in_child=lambda: _Bar.set_lock(threading.RLock()))
 
 
 @contextmanager

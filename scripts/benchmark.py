@@ -25,6 +25,7 @@ SECTIONS = {
     "structured": "structured",
     "peers": "structured",
     "devices": "devices",
+    "generic-devices": "devices",
     "device-training": "devices",
     "edges": "grover",
     "largest": "grover",

@@ -10,15 +10,13 @@ import pennylane as qml
 import pytest
 import torch
 from problems import matrix_with, noisy, regression, relative_error, take_step, zero_model
-from qiskit.primitives import BackendSamplerV2
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
-from qiskit_ibm_runtime import IBMBackend, exceptions
 from qiskit_ibm_runtime.fake_provider import FakeLagosV2, FakeManilaV2, FakeTorino
 
 import hybridqml as hq
-from hybridqml.backend import jobs, snapshots
+from hybridqml.backend import snapshots
 
 A, B, X = [[2, 1], [1, -3]], [0, 7], np.array([1.0, -2])
 COVARIANCE = np.array([[0.38, 0.57], [0.57, 1.30]])
@@ -121,33 +119,6 @@ def test_a_failed_job_is_named_and_finished_ones_are_not_paid_for_twice():
     assert pickle.loads(pickle.dumps(backend.jobs))[0].counts == backend.jobs[0].counts
     assert relative_error(hq.solve(A, B, backend=backend).x, X) < 0.2
     assert len(device.sent) == 4
-
-
-@pytest.mark.parametrize(
-    ("failure", "jobs_sent"),
-    [(KeyboardInterrupt(), 1), (OSError("lost"), 1), (exceptions.RuntimeJobFailureError("x"), 2)],
-)
-def test_an_ibm_job_that_may_still_finish_is_collected(failure, jobs_sent, monkeypatch):
-    class Hardware(FakeManilaV2):
-        pass
-
-    class MockSampler:
-        def __init__(self, mode):
-            self.sampler = BackendSamplerV2(backend=mode, options={"seed_simulator": 0})
-
-        def run(self, circuits, shots):
-            sent.append(self.sampler.run(circuits, shots=shots).result())
-            answers = [failure] * (len(sent) == 1) + [sent[-1]]
-            return mock.Mock(job_id=lambda: "d0", result=mock.Mock(side_effect=answers))
-
-    assert jobs.IBMBackend is IBMBackend
-    monkeypatch.setattr(jobs, "IBMBackend", Hardware)
-    monkeypatch.setattr(jobs, "SamplerV2", MockSampler)
-    sent, backend = [], on(Hardware(), shots=2000)
-    with pytest.raises((KeyboardInterrupt, hq.JobError), match="Job d0"):
-        hq.swap_test([1, 2], [2, 1], backend=backend)
-    assert hq.swap_test([1, 2], [2, 1], backend=backend).item() == pytest.approx(0.64, abs=0.1)
-    assert len(sent) == jobs_sent
 
 
 def test_the_noise_of_the_qubits_in_use_is_the_snapshots_own():

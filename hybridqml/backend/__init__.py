@@ -1,9 +1,11 @@
 """The only place that makes devices, seeds them and draws shots."""
 
 from hybridqml.backend.circuit import Circuit, off_the_record
+from hybridqml.backend.forks import prepare_for_forks
 from hybridqml.backend.noise import depolarizing_noise
 from hybridqml.backend.options import Backend, check_backend
 from hybridqml.backend.sampler import Sampler, warn_if_untrusted
+from hybridqml.backend.targets import describe
 
 __all__ = [
     "Backend",
@@ -11,6 +13,9 @@ __all__ = [
     "Sampler",
     "check_backend",
     "depolarizing_noise",
+    "describe",
     "off_the_record",
     "warn_if_untrusted",
 ]
+
+prepare_for_forks()

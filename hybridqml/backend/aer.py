@@ -11,46 +11,46 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from pennylane_qiskit import AerDevice
 from qiskit import QuantumCircuit
-from qiskit_aer import AerSimulator
 
 from hybridqml._inputs import Array
 from hybridqml._progress import progress_bar
+from hybridqml.backend.internals import PluginDevice
 from hybridqml.backend.noise import noisy_basis
+from hybridqml.backend.simulator import Simulator
 from hybridqml.backend.translate import OWN_GATES, append_all, to_elementary
 
 _HELD_ENTRIES = 2**21  # of the gates' tables; each takes about 100 bytes on its way into Aer
 _ENTRIES_PER_GATE = 32
 
 
-class DirectAerDevice(AerDevice):
+class DirectAerDevice(PluginDevice):
     """`qiskit.aer`, with exact probabilities or under a noise model."""
 
-    operations = (AerDevice.operations - {"StatePrep"}) | OWN_GATES
+    operations = (PluginDevice.operations - {"StatePrep"}) | OWN_GATES
 
     def __init__(self, wires: int, noise_model: Any = None, seed: int | None = None) -> None:
         self._noise_model = noise_model
         # Without "statevector" the device samples 1,024 shots unasked. With it, a noise model
         # gives every shot the same trajectory.
         method = "statevector" if noise_model is None else "density_matrix"
-        simulator = _Simulator(method=method, noise_model=noise_model, seed_simulator=seed)
+        simulator = Simulator(method=method, noise_model=noise_model, seed_simulator=seed)
         super().__init__(wires, backend=simulator)
 
     def create_circuit_object(self, operations: Sequence[Any], **kwargs: Any) -> None:
         """Translate the operations, and end with the saved state or with measurements."""
         operations = [*operations, *kwargs.get("rotations", [])]
         if self._noise_model is not None:
-            append_all(self._circuit, operations, native=False)
-            self._circuit.measure(self._reg, self._creg)
+            append_all(self.draft, operations, native=False)
+            self.draft.measure(self.draft.qubits, self.draft.clbits)
             return
         with progress_bar("Simulating", len(operations), "step") as bar:
             for index, batch in enumerate(self._batches(operations)):
                 if index:
                     self._run_so_far()
-                append_all(self._circuit, batch, native=True)
+                append_all(self.draft, batch, native=True)
                 bar.update(len(batch))
-        self._circuit.save_state()
+        self.draft.save_state()
 
     def _batches(self, operations: Sequence[Any]) -> Iterator[Sequence[Any]]:
         """Split the gates into as many as Aer should hold at once."""
@@ -74,30 +74,20 @@ class DirectAerDevice(AerDevice):
 
     def _run_so_far(self) -> None:
         """Replace the gates by their state. Aer would hold every large diagonal at once."""
-        self._circuit.save_state()
-        state = self.backend.run(self._circuit, shots=1).result().get_statevector()
-        self._circuit.clear()
-        self._circuit.set_statevector(state)
+        self.draft.save_state()
+        state = self.backend.run(self.draft, shots=1).result().get_statevector()
+        self.draft.clear()
+        self.draft.set_statevector(state)
 
     def compile(self) -> QuantumCircuit:
         """Break the circuit into the gates that carry noise; a large unitary would escape it."""
         if self._noise_model is None:
-            return self._circuit
-        return to_elementary(self._circuit, noisy_basis(self._noise_model))
+            return self.draft
+        return to_elementary(self.draft, noisy_basis(self._noise_model))
 
     def generate_samples(self, circuit: QuantumCircuit | None = None) -> Array:
         """Decode all shots at once, where the stock device parses each bit in Python."""
         if self._noise_model is None:
             return np.asarray(super().generate_samples(circuit))
-        shots = np.array(
-            [int(shot, 16) for shot in self._current_job.result().data(circuit)["memory"]]
-        )
+        shots = np.array([int(shot, 16) for shot in self.last_result().data(circuit)["memory"]])
         return (shots[:, None] >> np.arange(self.num_wires)) & 1
-
-
-class _Simulator(AerSimulator):
-    """Aer without the costly target that it builds only to count its qubits."""
-
-    @property
-    def num_qubits(self) -> int:
-        return int(self.configuration().n_qubits)

@@ -1,34 +1,36 @@
-"""Sending circuits through the Sampler primitive, within a device's limits."""
+"""Sending circuits to a Qiskit backend, within its limits, and paying for each job once."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from http import HTTPStatus
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BackendSamplerV2
-from qiskit.providers import BackendV2, Options
+from qiskit.providers import BackendV2, JobStatus, JobTimeoutError
 from qiskit_ibm_runtime import IBMBackend, SamplerV2, exceptions
+from qiskit_ibm_runtime.utils.default_session import get_cm_session
 
 from hybridqml._inputs import Array
 from hybridqml._progress import while_waiting
 from hybridqml.backend.circuit import tally_of
-from hybridqml.backend.snapshots import with_local_noise
+from hybridqml.backend.snapshots import is_snapshot, with_local_noise
 from hybridqml.errors import JobError, LimitError
-
-if TYPE_CHECKING:
-    from hybridqml.backend.options import Backend
 
 _SHOTS_PER_JOB = 10_000_000  # IBM's limit on circuits times shots
 _MAX_JOBS = 1000
+_FEWEST_RETURNED = 0.9  # of the shots; some vendors round frequencies to counts
 _FINAL = (
     exceptions.RuntimeJobFailureError,
     exceptions.RuntimeJobMaxTimeoutError,
+    exceptions.RuntimeJobNotFound,
     exceptions.RuntimeInvalidStateError,
 )
+_KEPT = "Finished jobs are kept in backend.jobs, and the same call goes on from them."
+_COLLECTED = "It collects this one too, unless you first remove it from that list."
 
 
 @dataclass(eq=False)
@@ -58,95 +60,126 @@ class Job:
         return vars(self) | {"_handle": None}
 
 
-def run_jobs(
-    backend: Backend, circuits: list[QuantumCircuit], shots: int, seed: int
-) -> list[Array]:
-    """Return each circuit's frequencies. Jobs of an attempt that broke off are not sent again."""
-    totals = [np.zeros(2**circuit.num_clbits) for circuit in circuits]
-    jobs: list[Job] = []
-    for number, (indices, each) in enumerate(_batches(backend.device, len(circuits), shots)):
-        job = _unused(backend, [circuits[index] for index in indices], each, jobs)
-        if job.counts is None:
-            _finish(backend, job, seed + number)
-        for index, counts in zip(indices, job.counts or [], strict=True):
-            totals[index][[int(bits, 2) for bits in counts]] += list(counts.values())
-        jobs.append(job)
-    for job in jobs:
-        job._is_used, job._handle = True, None
-    return [total / total.sum() for total in totals]
+@dataclass(frozen=True)
+class Courier:
+    """Takes jobs to a device, and notes them in `jobs`. The fields are a `Backend`'s."""
 
+    device: BackendV2
+    jobs: list[Job]
+    before_job: Callable[[Job], object] | None
+    options: Mapping[str, Any]
 
-def _batches(device: Any, count: int, shots: int) -> Iterator[tuple[list[int], int]]:
-    """Yield each job's circuits and shots. Too many shots become repeats of a circuit."""
-    most = shots
-    with suppress(AttributeError):
-        most = getattr(device, "max_shots", None) or device.configuration().max_shots or shots
-    repeats, rest = divmod(shots, most := min(most, shots, _SHOTS_PER_JOB))
-    per_job = min(device.max_circuits or _SHOTS_PER_JOB, _SHOTS_PER_JOB // most)
-    if count * repeats > _MAX_JOBS * per_job:
-        raise LimitError(f"This would take over {_MAX_JOBS:,} jobs. Use fewer shots.")
-    for indices, each in (([*range(count)] * repeats, most), ([*range(count)] * bool(rest), rest)):
-        for start in range(0, len(indices), per_job):
-            yield indices[start : start + per_job], each
-
-
-def _unused(backend: Backend, circuits: list[QuantumCircuit], shots: int, taken: list[Job]) -> Job:
-    for job in backend.jobs:
-        is_live = not job._is_used and job not in taken and (job.counts or job._handle)
-        if is_live and job.shots == shots and job.circuits == circuits:
-            return job
-    return Job(circuits, shots)
-
-
-def _finish(backend: Backend, job: Job, seed: int) -> None:
-    if job._handle is None and backend.before_job and backend.before_job(job) is False:
-        raise JobError("before_job declined the job, so it was not sent.")
-    kept = "Finished jobs are kept in backend.jobs, and the same call goes on from them."
-    try:
-        with while_waiting(f"Running {len(job.circuits)} circuits"):
-            if job._handle is None:
-                backend.jobs.append(job)
-                job._handle = _submit(backend.device, job, seed)
-            job.counts = [result.join_data().get_counts() for result in job._handle.result()]
-    except KeyboardInterrupt as interrupt:
-        interrupt.add_note(f"Job {job.id} may still be running. {kept}")
-        raise
-    except Exception as error:
-        if isinstance(error, _FINAL) or not isinstance(backend.device, IBMBackend):
-            job._handle = None  # otherwise only the connection was lost, and it can be collected
-        subject = f"Job {job.id}" if job.id else "Sending a job"
-        raise JobError(f"{subject} failed: {error}. {kept}", job.id) from error
-
-
-def _submit(device: Any, job: Job, seed: int) -> Any:
-    if isinstance(device, IBMBackend):
-        handle = SamplerV2(mode=device).run(job.circuits, shots=job.shots)
-        job.id = handle.job_id()
-        return handle
-    runner, options = with_local_noise(device, job.circuits)
-    settings = {"seed_simulator": seed, "run_options": options}
-    sampler = BackendSamplerV2(backend=_Watched(runner, job), options=settings)
-    return sampler.run(job.circuits, shots=job.shots)
-
-
-class _Watched(BackendV2):
-    """Notes the provider's job id, which Qiskit's own Sampler hides behind one of its own."""
-
-    max_circuits = None
-
-    def __init__(self, inner: BackendV2, job: Job) -> None:
-        super().__init__(name=inner.name)
-        self._inner, self._job = inner, job
+    def run(self, circuits: list[QuantumCircuit], shots: int, seed: int) -> list[Array]:
+        """Return each circuit's frequencies. An attempt that broke off is not sent again."""
+        totals = [np.zeros(2**circuit.num_clbits) for circuit in circuits]
+        taken: list[Job] = []
+        for number, (indices, each) in enumerate(self._batches(len(circuits), shots)):
+            job = self._unused([circuits[index] for index in indices], each, taken)
+            if job.counts is None:
+                self._finish(job, seed + number)
+            for index, counts in zip(indices, job.counts or [], strict=True):
+                totals[index][[int(bits, 2) for bits in counts]] += list(counts.values())
+            taken.append(job)
+        for job in taken:
+            job._is_used, job._handle = True, None
+        return [total / total.sum() for total in totals]
 
     @property
-    def target(self) -> Any:
-        return self._inner.target
+    def _is_ibm(self) -> bool:
+        return isinstance(self.device, IBMBackend)
 
-    @classmethod
-    def _default_options(cls) -> Options:
-        return Options()
+    def _batches(self, count: int, shots: int) -> Iterator[tuple[list[int], int]]:
+        """Yield each job's circuits and shots. Too many shots become repeats of a circuit."""
+        most = min(self._max_shots() or shots, shots, _SHOTS_PER_JOB)
+        repeats, rest = divmod(shots, most)
+        per_job = min(self.device.max_circuits or _SHOTS_PER_JOB, _SHOTS_PER_JOB // most)
+        if count * repeats > _MAX_JOBS * per_job:
+            raise LimitError(f"This would take over {_MAX_JOBS:,} jobs. Use fewer shots.")
+        everything = [*range(count)]
+        for indices, each in ((everything * repeats, most), (everything * bool(rest), rest)):
+            for start in range(0, len(indices), per_job):
+                yield indices[start : start + per_job], each
 
-    def run(self, run_input: Sequence[QuantumCircuit], **options: Any) -> Any:
-        sent = self._inner.run(run_input, **options)
-        self._job.id = sent.job_id()
-        return sent
+    def _max_shots(self) -> int | None:
+        device = self.device
+        if not (self._is_ibm or is_snapshot(device)):  # IBM lists a limit that it does not enforce
+            with suppress(AttributeError):
+                return getattr(device, "max_shots", None) or device.configuration().max_shots
+        return None
+
+    def _unused(self, circuits: list[QuantumCircuit], shots: int, taken: list[Job]) -> Job:
+        for job in self.jobs:
+            is_live = not job._is_used and job not in taken and (job.counts or job._handle)
+            if is_live and job.shots == shots and job.circuits == circuits:
+                return job
+        return Job(circuits, shots)
+
+    def _finish(self, job: Job, seed: int) -> None:
+        if job._handle is None and self.before_job and _is_refusal(self.before_job(job)):
+            raise JobError("before_job declined the job, so it was not sent.")
+        has_ended = False
+        try:
+            with while_waiting(f"Running {len(job.circuits)} circuits"):
+                if job._handle is None:
+                    self.jobs.append(job)
+                    job._handle = self._submit(job, seed)
+                    job.id = job._handle.job_id()
+                result = job._handle.result()
+            has_ended = True
+            job.counts = self._counts_in(result, job)
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(f"Job {job.id} may still be running. {_KEPT}")
+            raise
+        except Exception as error:
+            if has_ended or self._is_lost(job._handle, error):
+                job._handle = None
+            subject = f"Job {job.id}" if job.id else "Sending a job"
+            advice = _KEPT if job._handle is None else f"{_KEPT} {_COLLECTED}"
+            raise JobError(f"{subject} failed: {error}. {advice}", job.id) from error
+
+    def _submit(self, job: Job, seed: int) -> Any:
+        if not self._is_ibm:
+            # Qiskit's generic Sampler reads a result without per-shot memory as all zeros.
+            runner, options = with_local_noise(self.device, job.circuits)
+            own = {} if is_snapshot(self.device) else dict(self.options)
+            settings = options | {"seed_simulator": seed} | own
+            return runner.run(job.circuits, shots=job.shots, **settings)
+        batch = get_cm_session()
+        sampler = SamplerV2(
+            mode=batch if batch and batch.backend() == self.device.name else self.device
+        )
+        if self.options:
+            sampler.options.update(**self.options)
+        return sampler.run(job.circuits, shots=job.shots)
+
+    def _counts_in(self, result: Any, job: Job) -> list[dict[str, int]]:
+        found = [
+            dict(
+                result[index].join_data().get_counts() if self._is_ibm else result.get_counts(index)
+            )
+            for index in range(len(job.circuits))
+        ]
+        fewest = min(sum(counts.values()) for counts in found)
+        if fewest < _FEWEST_RETURNED * job.shots:
+            raise JobError(f"it returned {fewest:,} of {job.shots:,} shots, so ask for fewer")
+        return found
+
+    def _is_lost(self, handle: Any, error: Exception) -> bool:
+        """Return whether a job is known to have no result. In doubt, it is not paid for again."""
+        if isinstance(error, _FINAL) or getattr(error, "status_code", None) == HTTPStatus.NOT_FOUND:
+            return True
+        if self._is_ibm or isinstance(error, OSError | JobTimeoutError):
+            return False
+        # Other vendors have errors of their own, so the job itself must say how it stands.
+        try:
+            status = handle.status() if hasattr(handle, "status") else None
+        except Exception:
+            return False
+        return not isinstance(status, JobStatus) or status in (JobStatus.ERROR, JobStatus.CANCELLED)
+
+
+def _is_refusal(answer: Any) -> bool:
+    """Return whether it is `False`, or holds one, in Python's, NumPy's or torch's type."""
+    if str(getattr(answer, "dtype", "")).endswith("bool"):
+        return not answer.all()
+    return answer is False

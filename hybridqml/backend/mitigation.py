@@ -10,17 +10,18 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
 from hybridqml._inputs import Array
-from hybridqml.backend.routing import measured_qubits
+from hybridqml.backend.routing import in_device_gates, measured_qubits
 
 MIN_SHOTS = 100
 UNTRUSTED = 0.25  # a doubt that gets a warning
 
 _WORTH_FOLDING = 0.35  # below this fidelity, the tripled circuit's signal is lost in its shots
 _LEFT = 0.25  # of the damping, which the extrapolation may miss
+_CLEAR = 200  # times the power of shot noise: a weaker signal does not show its damping
 _FREE = ("barrier", "measure", "rz", "delay")
 
 
@@ -47,20 +48,7 @@ class Plan:
         self._folded = [index for index, wanted in enumerate(is_folded) if wanted]
         extra = [_tripled(routed[index]) for index in self._folded]
         extra += [_calibration(self._qubits, bit) for bit in (0, 1)]
-        layout = list(range(backend.num_qubits))
-        self.circuits = [
-            *routed,
-            *(
-                transpile(
-                    each,
-                    target=backend.target,
-                    optimization_level=0,
-                    initial_layout=layout[: each.num_qubits],
-                    num_processes=1,
-                )
-                for each in extra
-            ),
-        ]
+        self.circuits = [*routed, *(in_device_gates(each, backend) for each in extra)]
         self.circuits_per_reading = [1 + each + 2 * (not i) for i, each in enumerate(is_folded)]
 
     def correct(self, found: list[Array], shots: int) -> list[tuple[Array, int, float]]:
@@ -86,17 +74,24 @@ class Plan:
 def _extrapolated(
     once: Array, thrice: Array, shots: int, expected: float
 ) -> tuple[Array, float, float]:
-    """Return the frequencies without gate noise, the factor on their variance, and their doubt."""
+    """Return the frequencies without gate noise, the factor on their variance, and their doubt.
+
+    The frequencies come from counts alone. The fidelity that is `expected` only sets their doubt.
+    """
     uniform = 1 / len(once)
     first, third = once - uniform, thrice - uniform
     power = float(first @ first) - 1 / shots
-    is_clear = power > 200 / shots
-    measured = math.sqrt(max(float(first @ third) / power, 0)) if is_clear else expected
-    if measured < _WORTH_FOLDING:  # the device is worse than its figures
-        return once, 1.0, doubt_at(measured, is_mitigated=False)
-    # Noise mostly damps the whole signal by one factor. What that misses is extrapolated linearly.
-    weights = 1.5 / (damping := min(measured, 1.0)), -0.5 / damping**3
-    doubt = doubt_at(min(damping, expected), is_mitigated=True)
+    if power > _CLEAR / shots:
+        # Noise mostly damps the whole signal by one factor, which the two circuits give.
+        damping = min(math.sqrt(max(float(first @ third) / power, 0)), 1.0)
+        if damping < _WORTH_FOLDING:  # the device is worse than its figures
+            return once, 1.0, doubt_at(damping, is_mitigated=False)
+        doubt = doubt_at(min(damping, expected), is_mitigated=True)
+    else:
+        damping, restored = 1.0, 1.5 * expected - 0.5 * expected**3
+        doubt = max(doubt_at(expected, is_mitigated=True), doubt_at(restored, is_mitigated=False))
+    # What that factor misses is extrapolated linearly.
+    weights = 1.5 / damping, -0.5 / damping**3
     return uniform + weights[0] * first + weights[1] * third, math.hypot(*weights) ** 2, doubt
 
 

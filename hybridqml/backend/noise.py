@@ -1,8 +1,7 @@
-"""Aer's noise models. They have no public way to list their errors, so this reads their tables."""
+"""Aer's noise models: the gates that they act on, and the errors to expect of them."""
 
 from __future__ import annotations
 
-import copy
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +12,7 @@ from qiskit.circuit import library
 from qiskit.quantum_info import process_fidelity
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
+from hybridqml.backend.internals import gate_errors, readout_errors
 from hybridqml.errors import InputError
 
 _ONE_QUBIT_BASES = (["rz", "sx", "x"], ["u"], ["u3"], ["u1", "u2", "u3"], ["rx", "ry", "rz"])
@@ -62,12 +62,10 @@ def fidelity_under(model: Any, compiled: QuantumCircuit, measured: Sequence[int]
     ]
     total, uses = 1.0, Counter([*steps, *(("measure", (qubit,)) for qubit in measured)])
     for (name, qubits), count in uses.items():
-        local = model._local_quantum_errors.get(name, {})
-        if error := _error_on(qubits, local, model._default_quantum_errors.get(name), name):
+        if error := _error_on(qubits, *gate_errors(model, name), name):
             total *= process_fidelity(error.to_quantumchannel()) ** count
     for qubit in measured:
-        local, default = model._local_readout_errors, model._default_readout_error
-        if error := _error_on((qubit,), local, default, "read-out"):
+        if error := _error_on((qubit,), *readout_errors(model), "read-out"):
             total *= float(np.diag(error.probabilities).mean())
     return float(total)
 
@@ -80,15 +78,3 @@ def _error_on(qubits: tuple[int, ...], local: dict[Any, Any], default: Any, name
             "as Backend(device, shots=...). Otherwise give the other qubits an error too."
         )
     return local.get(qubits, default)
-
-
-def restricted(model: Any, qubits: set[int]) -> Any:
-    """Return a model without the errors on any other qubits."""
-
-    def within(errors: dict[tuple[int, ...], Any]) -> dict[tuple[int, ...], Any]:
-        return {key: error for key, error in errors.items() if qubits >= set(key)}
-
-    part = copy.copy(model)
-    part._local_readout_errors = within(model._local_readout_errors)
-    part._local_quantum_errors = {n: within(e) for n, e in model._local_quantum_errors.items()}
-    return part

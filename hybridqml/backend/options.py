@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import copy
-import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from qiskit.providers import BackendV2
 from qiskit_aer.noise import NoiseModel
+from qiskit_ibm_runtime import IBMBackend, SamplerOptions
+from qiskit_ibm_runtime.options.utils import Unset
 
 from hybridqml._inputs import takes_one_argument, whole_number
+from hybridqml._locks import process_lock
 from hybridqml.backend.jobs import Job
 from hybridqml.backend.noise import noisy_basis
-from hybridqml.backend.targets import target_of
-from hybridqml.backend.targets.simulators import AER, IDEAL
+from hybridqml.backend.snapshots import is_snapshot
 from hybridqml.errors import InputError, LimitError
+
+AER = "qiskit.aer"
+IDEAL = (AER, "lightning.qubit", "default.qubit")
 
 _MAX_SHOTS = 10**15
 
@@ -39,6 +45,8 @@ class Backend:
             circuits of a job, and adds two.
         before_job: Called with each `Job` before it is sent to a Qiskit backend. If it returns
             `False`, nothing is sent and a `JobError` is raised.
+        sampler_options: For IBM's Sampler, such as `{"twirling": {"enable_gates": True}}`. A
+            snapshot checks them and runs without. Any other Qiskit backend gets them in its `run`.
 
     Attributes:
         jobs: Every `Job` that was sent, with its id and its counts.
@@ -59,6 +67,7 @@ class Backend:
         max_qubits: int = 26,
         mitigate: bool = True,
         before_job: Callable[[Job], object] | None = None,
+        sampler_options: Mapping[str, Any] | SamplerOptions | None = None,
     ) -> None:
         self.device = device
         self.shots = None if shots is None else whole_number(shots, "shots")
@@ -67,7 +76,8 @@ class Backend:
         self.max_qubits = whole_number(max_qubits, "max_qubits")
         self.mitigate, self.before_job = bool(mitigate), before_job
         self.jobs: list[Job] = []
-        self._streams = 0
+        self.sampler_options = _checked_options(device, sampler_options)
+        self._streams = self._children = 0
         if before_job is not None and not takes_one_argument(before_job):
             raise InputError("before_job must be a function of one argument, such as print.")
         if (self.shots or 0) > _MAX_SHOTS:
@@ -77,25 +87,39 @@ class Backend:
             self._check_noise_model()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"mitigate": True, "before_job": None, "jobs": []} | state)
+        Backend.__init__(self)  # for what an older pickle lacks
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         noise = "" if self.noise_model is None else ", noise_model=..."
         return f"Backend({self.device!r}, shots={self.shots}, seed={self.seed}{noise})"
 
+    def spawn(self, n: int) -> list[Backend]:
+        """Return `n` backends like this one whose shots are independent, one for each worker.
+
+        Plain copies of a seeded backend all draw the same shots. As with NumPy's generators, the
+        children follow from the seed, each call gives new ones, and the parent's shots stay as
+        they would have been. Each child has its own `jobs`.
+
+        Examples:
+            >>> import hybridqml as hq
+            >>> len({child.seed for child in hq.Backend(shots=100, seed=0).spawn(4)})
+            4
+        """
+        n = whole_number(n, "n", minimum=0)
+        with process_lock("streams"):
+            first, self._children = self._children, self._children + n
+        children = []
+        for sequence in np.random.SeedSequence(self.seed, n_children_spawned=first).spawn(n):
+            seed = int(sequence.generate_state(1, np.uint64)[0]) >> 1
+            children.append(self._reseeded(None if self.seed is None else seed))
+            children[-1].jobs = []
+        return children
+
     def _reseeded(self, seed: int | None) -> Backend:
         fresh = copy.copy(self)
-        fresh.seed, fresh._streams = seed, 0
+        fresh.seed, fresh._streams, fresh._children = seed, 0, 0
         return fresh
-
-    def _description(self) -> dict[str, Any]:
-        """Return what decides a result, apart from the seed, as plain values."""
-        noise = None
-        if self.noise_model is not None:
-            errors = self.noise_model.to_dict(serializable=True)["errors"]
-            noise = [{key: error[key] for key in error if key != "id"} for error in errors]
-            noise = json.loads(json.dumps(noise, default=str))
-        return {"device": target_of(self).name, "shots": self.shots, "noise": noise}
 
     def _check_device(self) -> None:
         if isinstance(self.device, str):
@@ -121,6 +145,31 @@ class Backend:
         if self.shots is None:
             raise InputError("A noise_model is sampled, so it needs shots. Pass shots=20_000.")
         noisy_basis(self.noise_model)
+
+
+def _checked_options(device: Any, options: Any) -> dict[str, Any]:
+    """Return a copy of the Sampler's options, as a dictionary of those that are set."""
+    if options is None:
+        return {}
+    if not isinstance(device, BackendV2):
+        raise InputError("sampler_options are for a Qiskit backend. Pass one, or leave them out.")
+    if isinstance(options, SamplerOptions):
+        options = _without_unset(asdict(options))
+    if not isinstance(options, Mapping):
+        raise InputError("sampler_options must be a dictionary, or IBM's SamplerOptions.")
+    if {"shots", "default_shots"} & set(options):
+        raise InputError("sampler_options cannot set the shots. Pass Backend(shots=...).")
+    if isinstance(device, IBMBackend) or is_snapshot(device):
+        try:
+            SamplerOptions().update(**options)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"IBM's Sampler does not take these options: {error}") from error
+    return copy.deepcopy(dict(options))
+
+
+def _without_unset(options: dict[str, Any]) -> dict[str, Any]:
+    nested = {k: _without_unset(v) if isinstance(v, dict) else v for k, v in options.items()}
+    return {key: value for key, value in nested.items() if value is not Unset and value != {}}
 
 
 def check_backend(backend: Backend | None) -> Backend:

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.providers import BackendV2
-from qiskit.transpiler import generate_preset_pass_manager
+from qiskit.transpiler import Target, TranspilerError, generate_preset_pass_manager
+from qiskit_aer.noise import NoiseModel
 
 from hybridqml.backend.circuit import tally_of
 from hybridqml.backend.noise import fidelity_under
+from hybridqml.backend.snapshots import is_simulated
 from hybridqml.backend.translate import to_elementary
+from hybridqml.errors import LimitError
 
 _LAYOUTS = 6
 _TYPICAL_ERROR = 0.005  # of a two-qubit gate, on a device that gives no figures
@@ -34,34 +39,70 @@ def route(
     circuit.add_register(ClassicalRegister(len(measured), "c"))
     circuit.measure(list(measured)[::-1], range(len(measured)))
     target = backend.target  # a simulator builds this anew each time
-    managers = (
-        generate_preset_pass_manager(2 + seed % 2, target=target, seed_transpiler=seed)
-        for seed in range(_LAYOUTS if target.build_coupling_map() else 1)
-    )
-    return max((each.run(circuit) for each in managers), key=lambda c: fidelity(c, backend))
+    try:
+        layouts = [
+            _transpiled(circuit, backend, target, 2 + seed % 2, seed_transpiler=seed)
+            for seed in range(_LAYOUTS if target.build_coupling_map() else 1)
+        ]
+    except TranspilerError as error:
+        raise LimitError(
+            f"This circuit cannot be fitted to {backend.name}: {error}. Use another device."
+        ) from error
+    best = max(layouts, key=lambda each: fidelity(each, backend))
+    # Optimising can undo what the vendor's translation did, such as keeping RZZ's angle in range.
+    return in_device_gates(best, backend) if "rzz" in best.count_ops() else best
+
+
+def in_device_gates(placed: QuantumCircuit, backend: BackendV2) -> QuantumCircuit:
+    """Translate a circuit that is on the device's qubits already, and cancel none of its gates."""
+    layout = list(range(placed.num_qubits))
+    return _transpiled(placed, backend, backend.target, 0, initial_layout=layout)
+
+
+def _transpiled(
+    circuit: QuantumCircuit, backend: BackendV2, target: Target, level: int, **options: Any
+) -> QuantumCircuit:
+    """Run Qiskit's passes, with the vendor's own stages. A target alone does not name those."""
+    for stage in ("translation", "scheduling"):
+        if plugin := getattr(backend, f"get_{stage}_stage_plugin", None):
+            options[f"{stage}_method"] = plugin()
+    done = generate_preset_pass_manager(level, target=target, **options).run(circuit)
+    if "global_phase" in done.count_ops():  # IBM's folding of RZZ leaves it, and IBM rejects it
+        done.data = [step for step in done.data if step.name != "global_phase"]
+    return done
+
+
+def connected_qubits(backend: BackendV2) -> int:
+    """Return the size of the device's largest connected part. A faulty qubit can split it."""
+    coupling = backend.coupling_map
+    if coupling is None or not coupling.get_edges():
+        return int(backend.num_qubits)
+    return len(coupling.largest_connected_component())
 
 
 def fidelity(routed: QuantumCircuit, backend: BackendV2) -> float:
     """Return the chance that a shot meets no error, by the device's own figures."""
     target, total = backend.target, 1.0
-    if not _two_qubit_errors(backend):
-        if model := getattr(backend.options, "noise_model", None):
+    if not _two_qubit_errors(target):
+        if isinstance(model := getattr(backend.options, "noise_model", None), NoiseModel):
             return fidelity_under(model, routed, measured_qubits(routed))
         return (1 - good_gate_error(backend)) ** tally_of(routed).two_qubit_gates
-    for step in routed.data:
-        qubits = tuple(routed.find_bit(qubit).index for qubit in step.qubits)
-        if step.name in target and (properties := target[step.name].get(qubits)):
-            # The figure is an average over states, which understates the chance of any error.
-            share = 1.0 if step.name == "measure" else 1 + 2.0 ** -len(qubits)
-            total *= max(1 - share * (properties.error or 0), 0)
+    uses = Counter((s.name, tuple(routed.find_bit(q).index for q in s.qubits)) for s in routed.data)
+    for (name, qubits), count in uses.items():
+        if name in target and (properties := target[name].get(qubits)):
+            if name == "measure":
+                chance = properties.error or 0
+            else:  # an average over states understates the chance of any error
+                chance = (1 + 2.0 ** -len(qubits)) * _gate_error(target, qubits, properties)
+            total *= max(1 - chance, 0) ** count
     return total
 
 
 def good_gate_error(backend: BackendV2) -> float:
     """Return the two-qubit error of the device's better qubits, which a small circuit gets."""
-    if errors := _two_qubit_errors(backend):
+    if errors := _two_qubit_errors(backend.target):
         return float(np.quantile(errors, 0.25))
-    if hasattr(backend.options, "noise_model") and not backend.options.noise_model:
+    if is_simulated(backend) and not getattr(backend.options, "noise_model", None):
         return 0.0
     return _TYPICAL_ERROR
 
@@ -73,13 +114,23 @@ def measured_qubits(routed: QuantumCircuit) -> list[int]:
     return [routed.find_bit(qubit).index for _, qubit in pairs]
 
 
-def _two_qubit_errors(backend: BackendV2) -> list[float]:
+def _two_qubit_errors(target: Target) -> list[float]:
     return [
-        properties.error
-        for by_qubits in backend.target.values()
+        _gate_error(target, qubits, properties)
+        for by_qubits in target.values()
         for qubits, properties in by_qubits.items()
         if qubits
         and len(qubits) == 2
         and properties
         and math.isfinite(properties.error or math.nan)
     ]
+
+
+def _gate_error(target: Target, qubits: tuple[int, ...], properties: Any) -> float:
+    """Return a gate's average error: as published, or what its qubits lose by relaxing, if more."""
+    kept, duration = 1.0, properties.duration or 0.0
+    for qubit in (target.qubit_properties[q] for q in qubits if target.qubit_properties):
+        t1 = getattr(qubit, "t1", None) or math.inf
+        t2 = min(getattr(qubit, "t2", None) or math.inf, 2 * t1)
+        kept *= (1 + math.exp(-duration / t1) + 2 * math.exp(-duration / t2)) / 4
+    return max(properties.error or 0.0, (1 - kept) / (1 + 2.0 ** -len(qubits)))

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import secrets
-import threading
 from collections.abc import Sequence
 
 import numpy as np
 import pennylane as qml
 
 from hybridqml._inputs import Array
+from hybridqml._locks import process_lock
 from hybridqml.backend.circuit import Circuit, Tally, tally_of, to_qasm
 from hybridqml.backend.mitigation import UNTRUSTED
 from hybridqml.backend.options import Backend, check_backend
 from hybridqml.backend.targets import target_of
 from hybridqml.backend.targets.target import Reading, Target
 from hybridqml.errors import LimitError, warn_accuracy
-
-_COUNTING = threading.Lock()  # two threads must not take the same random stream
 
 
 class Sampler:
@@ -31,7 +29,7 @@ class Sampler:
         backend = check_backend(backend)
         self.backend = backend
         self.shots = backend.shots
-        with _COUNTING:
+        with process_lock("streams"):
             stream, backend._streams = backend._streams, backend._streams + 1
         self.key = [secrets.randbits(63) if backend.seed is None else backend.seed, stream]
         self.position = 0
@@ -86,7 +84,7 @@ class Sampler:
 
     def generator(self) -> np.random.Generator:
         """Return the next generator of this stream."""
-        with _COUNTING:
+        with process_lock("streams"):
             self.position += 1
             return np.random.default_rng([*self.key, self.position])
 

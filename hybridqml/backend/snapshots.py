@@ -16,7 +16,8 @@ from qiskit_aer.noise.device import basic_device_gate_errors, basic_device_reado
 from qiskit_ibm_runtime import fake_provider
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-from hybridqml.backend.noise import restricted
+from hybridqml.backend.internals import restricted
+from hybridqml.backend.simulator import SAFE_OPTIONS, Simulator
 from hybridqml.errors import InputError
 
 
@@ -32,6 +33,11 @@ def snapshot_named(name: str) -> BackendV2:
     return kinds[_plain(name)]()
 
 
+def is_snapshot(backend: Any) -> bool:
+    """Return whether a backend stands in for one of IBM's devices."""
+    return isinstance(backend, FakeBackendV2)
+
+
 def is_simulated(backend: BackendV2) -> bool:
     """Return whether a backend runs on this machine."""
     return isinstance(backend, FakeBackendV2 | AerSimulator | GenericBackendV2 | BasicSimulator)
@@ -42,15 +48,19 @@ def with_local_noise(
 ) -> tuple[BackendV2, dict[str, Any]]:
     """Return what to run on, and its options. A whole device's noise model takes ten seconds."""
     if not isinstance(backend, FakeBackendV2 | AerSimulator):
-        return backend, {}
+        return backend, dict(SAFE_OPTIONS) if isinstance(backend, GenericBackendV2) else {}
     used = {c.find_bit(q).index for c in circuits for step in c.data for q in step.qubits}
-    if model := backend.options.noise_model:
-        return backend, {"noise_model": restricted(model, used)}
-    if isinstance(backend, AerSimulator):
-        return backend, {}
+    options = SAFE_OPTIONS | {"noise_model": noise_on(backend, used)}
     # Running a snapshot would first build that model, so only one that was customised is run.
     is_stock = getattr(backend.run, "__module__", None) == FakeBackendV2.__module__
-    return AerSimulator() if is_stock else backend, {"noise_model": _noise_of(backend.target, used)}
+    return Simulator() if is_stock and not backend.options.noise_model else backend, options
+
+
+def noise_on(backend: BackendV2, qubits: set[int]) -> NoiseModel | None:
+    """Return the noise that a simulated backend has on these qubits."""
+    if model := getattr(backend.options, "noise_model", None):
+        return restricted(model, qubits)
+    return None if isinstance(backend, AerSimulator) else _noise_of(backend.target, qubits)
 
 
 def _noise_of(target: Target, used: set[int]) -> NoiseModel:

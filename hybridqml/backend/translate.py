@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Instruction, library
 
 from hybridqml._inputs import Array
+from hybridqml.backend.internals import Diagonal
 
 OWN_GATES = {
     "Barrier",
@@ -57,7 +58,7 @@ def _append(circuit: QuantumCircuit, operation: Any, wires: list[int], native: b
     name, data = operation.name, operation.data
     # Qiskit's matrices and tables count the first qubit as the least significant.
     if name == "QubitUnitary":
-        circuit.append(library.UnitaryGate(data[0], check_input=False), wires[::-1])
+        _append_unitary(circuit, data[0], wires[::-1])
     elif name == "Phases":
         _append_phases(circuit, data[0], wires[::-1], native)
     elif name == "MultiplexedRY":
@@ -101,18 +102,21 @@ def _append_negation(circuit: QuantumCircuit, wires: list[int], native: bool) ->
         circuit.h(wires[-1])
 
 
+def _append_unitary(circuit: QuantumCircuit, matrix: Array, qubits: list[int]) -> None:
+    if len(qubits) == 1 and matrix[0, 1] == matrix[1, 0] == 0:
+        _append_phases(circuit, np.angle(np.diagonal(matrix)), qubits, native=False)
+    else:
+        circuit.append(library.UnitaryGate(matrix, check_input=False), qubits)
+
+
 def _append_phases(circuit: QuantumCircuit, angles: Array, qubits: list[int], native: bool) -> None:
+    if len(qubits) == 1:  # Aer is wrong for diag(±i, 1), as a matrix or as a diagonal
+        circuit.global_phase += float(angles[0])
+        circuit.p(float(angles[1] - angles[0]), qubits[0])
+        return
     entries = np.exp(1j * angles)
-    gate = _Diagonal(entries) if native else library.DiagonalGate(entries.tolist())
+    gate = Diagonal(entries) if native else library.DiagonalGate(entries.tolist())
     circuit.append(gate, qubits, copy=False)
-
-
-class _Diagonal(Instruction):
-    """Aer's diagonal gate, without Qiskit's check of each entry in Python."""
-
-    def __init__(self, entries: Array) -> None:
-        super().__init__("diagonal", len(entries).bit_length() - 1, 0, [])
-        self._params = entries.tolist()
 
 
 def _append_multiplexed_ry(

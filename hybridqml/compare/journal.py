@@ -13,7 +13,7 @@ import joblib
 from hybridqml._files import make_folder, write_atomically
 from hybridqml._progress import progress_bar
 from hybridqml._version import __version__
-from hybridqml.backend import Backend
+from hybridqml.backend import Backend, describe
 
 
 class Named(Protocol):
@@ -66,4 +66,4 @@ class Journal:
 
 def with_backend(facts: list[Any], backend: Backend, *more: Any) -> list[Any] | None:
     """Add a backend to a job's facts. We cannot tell whether a user's own device has changed."""
-    return [*facts, backend._description(), *more] if not callable(backend.device) else None
+    return [*facts, describe(backend), *more] if not callable(backend.device) else None

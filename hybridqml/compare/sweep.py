@@ -10,7 +10,7 @@ from typing import Any
 
 from hybridqml._inputs import ArrayLike, one_of, real_number, takes_one_argument, whole_number
 from hybridqml._progress import progress_bar
-from hybridqml.backend import Backend, check_backend
+from hybridqml.backend import Backend, check_backend, describe
 from hybridqml.compare import methods as known
 from hybridqml.compare.journal import Journal
 from hybridqml.compare.methods import Method, SchedulerFactory
@@ -120,7 +120,7 @@ def compare(
         "max_steps": budget,
         "max_passes": max_passes,
         "seeds": seed_list,
-        **backend._description(),
+        **describe(backend),
     }
     return Report(settings, runs, package_versions())
 

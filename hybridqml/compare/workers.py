@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import signal
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -12,6 +11,7 @@ from typing import Any, TypeAlias
 import joblib
 from threadpoolctl import threadpool_limits
 
+from hybridqml._locks import process_lock
 from hybridqml._progress import silenced, while_waiting
 from hybridqml.errors import InputError
 
@@ -19,8 +19,6 @@ from hybridqml.errors import InputError
 Pool: TypeAlias = Callable[[Callable[[Any, Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
 
 _CONNECT_SECONDS = 10
-# A job seeds torch and limits the thread pools, both per process, so threads must take turns.
-_ONE_AT_A_TIME = threading.RLock()
 
 
 @contextmanager
@@ -39,7 +37,8 @@ def open_pool(task: Any, n_jobs: int, cluster: str | None) -> Iterator[Pool]:
 
 def _call(work: Callable[[Any, Any], Any], task: Any, index: int, item: Any) -> tuple[int, Any]:
     # One thread gives the same sums, and so the same results, wherever a job runs.
-    with _ONE_AT_A_TIME, threadpool_limits(1):
+    # A job seeds torch and limits the thread pools, both per process, so threads must take turns.
+    with process_lock("runs"), threadpool_limits(1):
         return index, work(task, item)
 
 

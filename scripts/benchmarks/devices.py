@@ -1,4 +1,4 @@
-"""Solves and training on IBM's snapshots. No real device is used."""
+"""Solves and training on IBM's snapshots and on generic backends. No real device is used."""
 
 import warnings
 from functools import partial
@@ -6,6 +6,7 @@ from statistics import median
 
 import numpy as np
 import torch
+from qiskit.providers.fake_provider import GenericBackendV2
 
 import hybridqml as hq
 from benchmarks import tasks
@@ -36,16 +37,36 @@ def devices(log: Log) -> None:
             if name in NEW and mitigate:
                 log.figure("  median error", error, at_most=TARGETS[size])
             everything += runs
-    honest = np.mean([run["warned"] or run["error"] <= 3 * run["reported"] for run in everything])
-    log.figure(
-        f"Share of {len(everything)} within three reported errors, or warned", honest, at_least=0.95
-    )
+    _coverage(log, everything)
     small = [run for run in everything if run["size"] == 2]
     needless = sum(run["warned"] and run["error"] <= TARGETS[2] for run in small)
     log.figure("Good 2×2 results that warned", needless, at_most=0)
     log.figure("The slowest 2×2 solve, s", max(run["seconds"] for run in small), at_most=30)
     run = _solve(snapshot_named("marrakesh"), 8, 0, True)
     log.row("marrakesh", 8, True, f"{run['error']:.3f}", run["gates"], int(run["warned"]), "")
+
+
+def generic_devices(log: Log) -> None:
+    """Solve one system on each of 60 random devices, whose qubits relax more than they admit."""
+    runs = {
+        mitigate: [
+            _solve(
+                GenericBackendV2(5, seed=seed), 2 if seed % 4 else 4, seed, mitigate, seed % 3 == 0
+            )
+            for seed in range(100, 160)
+        ]
+        for mitigate in (True, False)
+    }
+    for mitigate, each in runs.items():
+        log.figure(f"Median error, mitigate={mitigate}", median(run["error"] for run in each))
+        log.figure("  warned", sum(run["warned"] for run in each))
+        _coverage(log, each)
+
+
+def _coverage(log: Log, runs: list[dict]) -> None:
+    honest = np.mean([run["warned"] or run["score"] <= 3 for run in runs])
+    text = f"Share of {len(runs)} with every entry within three standard errors, or warned"
+    log.figure(text, honest, at_least=0.95)
 
 
 def device_training(log: Log) -> None:
@@ -72,13 +93,15 @@ def _two_groups(task: Task, model: torch.nn.Module, job: Job) -> Driver:
     )
 
 
-def _solve(device: object, size: int, seed: int, mitigate: bool) -> dict:
+def _solve(device: object, size: int, seed: int, mitigate: bool, has_zeros: bool = False) -> dict:
     """Solve a system with κ from 1.5 to 3: symmetric and indefinite, or not symmetric."""
     rng = np.random.default_rng(seed)
     left, right = np.linalg.qr(rng.normal(size=(2, size, size)))[0]
     least = 1 / rng.uniform(1.5, 3)
     values = np.array([1, least, *rng.uniform(least, 1, size - 2)]) * rng.choice([1, -1], size)
     A, b = left * values @ (left.T if seed % 2 else right), rng.normal(size=size)
+    if has_zeros:  # where a bias that is relative to each entry would vanish
+        b = A[:, 0]
     backend = hq.Backend(device, shots=SHOTS, seed=seed, mitigate=mitigate)
     with warnings.catch_warnings(record=True, action="always") as caught:
         seconds, solution = timed(partial(hq.solve, A, b, backend=backend))
@@ -86,7 +109,7 @@ def _solve(device: object, size: int, seed: int, mitigate: bool) -> dict:
     return {
         "size": size,
         "error": np.linalg.norm(solution.x.numpy() - x) / np.linalg.norm(x),
-        "reported": np.linalg.norm(solution.standard_error) / np.linalg.norm(x),
+        "score": (np.abs(solution.x.numpy() - x) / solution.standard_error.numpy()).max(),
         "warned": any(each.category is hq.AccuracyWarning for each in caught),
         "gates": solution.resources.two_qubit_gates,
         "seconds": seconds,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -17,14 +17,12 @@ from qiskit_aer import AerSimulator
 from hybridqml._inputs import Array
 from hybridqml.backend import mitigation, routing
 from hybridqml.backend.circuit import Circuit, off_the_record
-from hybridqml.backend.jobs import run_jobs
+from hybridqml.backend.jobs import Courier
+from hybridqml.backend.options import Backend
 from hybridqml.backend.snapshots import is_simulated
 from hybridqml.backend.targets.target import Reading, Target
 from hybridqml.backend.translate import append_all
 from hybridqml.errors import LimitError
-
-if TYPE_CHECKING:
-    from hybridqml.backend.options import Backend
 
 _HOPELESS = 0.01  # the chance of a shot without an error
 _ROUTING_OVERHEAD = 1.8  # errors per two-qubit gate, with the swaps and the gates between
@@ -38,6 +36,9 @@ class Device(Target):
     def __init__(self, backend: Backend) -> None:
         super().__init__(backend)
         self._qiskit: BackendV2 = backend.device
+        self._courier = Courier(
+            self._qiskit, backend.jobs, backend.before_job, backend.sampler_options
+        )
         self.is_noisy = makes_errors(self._qiskit)
         self.qubit_cost = 2 if self.is_noisy and is_simulated(self._qiskit) else 1
 
@@ -49,13 +50,15 @@ class Device(Target):
     @property
     def qubit_limit(self) -> int:
         """The widest circuit that it may run. Outcomes are tabulated, even for hardware."""
-        return min(super().qubit_limit, int(self._qiskit.num_qubits))
+        return min(super().qubit_limit, routing.connected_qubits(self._qiskit))
 
     def shortage(self, qubits: int) -> tuple[str, str]:
         """Return why a circuit is too wide, and a way out to end a sentence with."""
-        if qubits <= self._qiskit.num_qubits:
+        usable = routing.connected_qubits(self._qiskit)
+        if qubits <= usable:
             return super().shortage(qubits)
-        return f"and {self._qiskit.name} has {self._qiskit.num_qubits}", ", or use a larger device"
+        which = " that work and are connected" if usable < self._qiskit.num_qubits else ""
+        return f"and {self._qiskit.name} has {usable}{which}", ", or use a larger device"
 
     def device(self, qubits: int, seed: int = 0) -> Any:
         """Return a PennyLane device."""
@@ -96,10 +99,10 @@ class Device(Target):
         # One shot is a sample, and not an estimate that could be corrected.
         if not (self.is_noisy and self._backend.mitigate and shots >= mitigation.MIN_SHOTS):
             doubts = (mitigation.doubt_at(each, is_mitigated=False) for each in fidelities)
-            found = run_jobs(self._backend, routed, shots, seed)
+            found = self._courier.run(routed, shots, seed)
             return [Reading(f, shots, d, 1, shots) for f, d in zip(found, doubts, strict=True)]
         plan = mitigation.Plan(routed, fidelities, self._qiskit)
-        corrected = plan.correct(run_jobs(self._backend, plan.circuits, shots, seed), shots)
+        corrected = plan.correct(self._courier.run(plan.circuits, shots, seed), shots)
         counts = plan.circuits_per_reading
         return [Reading(*each, n, n * shots) for each, n in zip(corrected, counts, strict=True)]
 

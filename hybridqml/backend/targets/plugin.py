@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pennylane as qml
+from pennylane_qiskit import AerDevice
 from pennylane_qiskit.qiskit_device import QiskitDevice
 
 from hybridqml.backend.circuit import Circuit
+from hybridqml.backend.internals import holds_state
+from hybridqml.backend.options import Backend
+from hybridqml.backend.simulator import SAFE_OPTIONS
 from hybridqml.backend.targets.device import makes_errors
 from hybridqml.backend.targets.target import Reading, Target
 from hybridqml.errors import InputError, warn_accuracy
-
-if TYPE_CHECKING:
-    from hybridqml.backend.options import Backend
 
 _MIXED = "default.mixed"
 _SIMULATORS = ("lightning.qubit", "default.qubit", _MIXED)
@@ -39,22 +40,24 @@ class Plugin(Target):
             raise InputError(
                 f"The device lacks the wires 0 to {qubits - 1}. Build it with wires=wires."
             )
-        if _holds_qiskit_state(device) and device.backend.options.get("noise_model"):
+        if holds_state(device) and device.backend.options.get("noise_model"):
             raise InputError(
                 "A statevector device gives every shot the same noise trajectory. "
                 "Pass the model as Backend(noise_model=..., shots=...) instead."
             )
+        if isinstance(aer := getattr(device, "target_device", device), AerDevice):
+            aer.run_args.update(SAFE_OPTIONS)
         return device
 
     def is_exact(self, qubits: int) -> bool:
         """Return whether it gives probabilities. Qiskit's devices sample 1,024 shots unasked."""
         device = self.device(qubits)
-        return not (device.shots or (_is_qiskit(device) and not _holds_qiskit_state(device)))
+        return not (device.shots or (_is_qiskit(device) and not holds_state(device)))
 
     def draws_own_shots(self, qubits: int) -> bool:
         """Return false for a known simulator, which would draw from a global generator."""
         device = self.device(qubits)
-        return not (device.name in _SIMULATORS or _holds_qiskit_state(device))
+        return not (device.name in _SIMULATORS or holds_state(device))
 
     def sample(
         self, circuits: Sequence[Circuit], shots: int, new_seed: Callable[[], int]
@@ -70,8 +73,4 @@ class Plugin(Target):
 
 
 def _is_qiskit(device: Any) -> bool:
-    return isinstance(device, QiskitDevice) or hasattr(device, "_is_state_backend")
-
-
-def _holds_qiskit_state(device: Any) -> bool:
-    return bool(getattr(device, "_is_state_backend", False))
+    return isinstance(device, QiskitDevice) or holds_state(device) is not None

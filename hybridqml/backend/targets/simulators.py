@@ -12,11 +12,9 @@ from hybridqml.backend.aer import DirectAerDevice
 from hybridqml.backend.circuit import Circuit
 from hybridqml.backend.mitigation import doubt_at
 from hybridqml.backend.noise import fidelity_under, noisy_basis
+from hybridqml.backend.options import AER
 from hybridqml.backend.targets.target import Reading, Target
 from hybridqml.backend.translate import to_elementary
-
-AER = "qiskit.aer"
-IDEAL = (AER, "lightning.qubit", "default.qubit")
 
 
 class IdealSimulator(Target):

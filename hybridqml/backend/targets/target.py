@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -15,10 +15,8 @@ from qiskit import QuantumCircuit
 from hybridqml._inputs import Array
 from hybridqml._progress import while_waiting
 from hybridqml.backend.circuit import Circuit, off_the_record
+from hybridqml.backend.options import Backend
 from hybridqml.errors import InputError, argument
-
-if TYPE_CHECKING:
-    from hybridqml.backend.options import Backend
 
 RAISE_THE_LIMIT = argument("max_qubits", words=", or raise Backend(max_qubits=...)")
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from hybridqml._inputs import ArrayLike, real_number, whole_number
-from hybridqml.backend import Backend, check_backend
+from hybridqml.backend import Backend, check_backend, describe
 from hybridqml.compare.journal import Journal
 from hybridqml.compare.networks.examples import HELD_OUT, split
 from hybridqml.compare.networks.results import NetworkRun
@@ -108,7 +108,7 @@ def compare_schedulers(
         "optimizer": _name_of(optimizer),
         "grid": searched,
         "seeds": seed_list,
-        **backend._description(),
+        **describe(backend),
     }
     return Report(settings, runs, package_versions())
 

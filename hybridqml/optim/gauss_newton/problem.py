@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -14,13 +13,13 @@ import numpy as np
 import torch
 
 from hybridqml._inputs import Array, ArrayLike, precision_of
+from hybridqml._locks import process_lock
 from hybridqml.errors import InputError
 from hybridqml.linalg.triangle import chunks_of, triangle_of
 from hybridqml.optim.gauss_newton import adapters
 from hybridqml.optim.problem import USE_LAYERWISE, Problem, Quadratic, Slot, check_size, to_array
 
 _OUTPUTS_PER_PASS = 128
-_FILTERS = threading.Lock()  # two threads that swap the warning filters can leave them swapped
 _DAMPING = 0.1
 _MAX_CONDITION = 300.0  # of the damped model; it keeps the clock at 10 qubits or fewer
 
@@ -105,7 +104,7 @@ class GaussNewton(Problem):
         def loss_with(shape: torch.Size) -> float:
             with (
                 suppress(RuntimeError, ValueError),
-                _FILTERS,
+                process_lock("filters"),  # two threads could leave them swapped
                 warnings.catch_warnings(action="ignore"),
             ):
                 return float(self._loss_fn(perfect, perfect.reshape(2, *shape)))

@@ -11,12 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from hybridqml._locks import process_lock
 from hybridqml._random import despite_interrupts, same_random_numbers
 
 Result = TypeVar("Result")
-
-# torch.compile's stance is global, and two threads that swap it can leave it swapped.
-_ONE_AT_A_TIME = threading.RLock()
 
 
 class Sandbox:
@@ -55,7 +53,8 @@ class Sandbox:
             for module, originals in buffers.items():
                 module._buffers.update(originals)
 
-        with _ONE_AT_A_TIME, ExitStack() as stack:
+        # torch.compile's stance is global, and two threads that swap it can leave it swapped.
+        with process_lock("sandbox"), ExitStack() as stack:
             stack.callback(despite_interrupts, restore)
             stack.enter_context(same_random_numbers({t.device for t, _ in self._trials}))
             # With the weights frozen no graph is kept, yet a loss may differentiate by its inputs.

@@ -1,0 +1,77 @@
+"""Everything that this package takes from Aer, Qiskit and the plugin past their public API.
+
+`tests/backend/test_internals.py` fails when one of these changes, or is used anywhere else.
+"""
+
+from __future__ import annotations
+
+import copy
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from pennylane_qiskit import AerDevice
+from qiskit import QuantumCircuit
+from qiskit.circuit import Instruction
+from qiskit_aer.jobs import aerjob
+
+from hybridqml._inputs import Array
+
+ErrorTable = dict[tuple[int, ...], Any]
+
+
+class PluginDevice(AerDevice):
+    """The plugin's `qiskit.aer`, with names for the state that a subclass needs."""
+
+    @property
+    def draft(self) -> QuantumCircuit:
+        """The circuit that is being built."""
+        return self._circuit
+
+    def last_result(self) -> Any:
+        """Return Aer's result for the last job."""
+        return self._current_job.result()
+
+
+def holds_state(device: Any) -> bool | None:
+    """Return whether a plugin's device saves a state vector, or `None` if it is not Qiskit's."""
+    return getattr(device, "_is_state_backend", None)
+
+
+class Diagonal(Instruction):
+    """Aer's diagonal gate, without Qiskit's check of each entry in Python."""
+
+    def __init__(self, entries: Array) -> None:
+        super().__init__("diagonal", len(entries).bit_length() - 1, 0, [])
+        self._params = entries.tolist()
+
+
+def gate_errors(model: Any, name: str) -> tuple[ErrorTable, Any]:
+    """Return a noise model's errors of one gate by qubits, and its error on all other qubits."""
+    return model._local_quantum_errors.get(name, {}), model._default_quantum_errors.get(name)
+
+
+def readout_errors(model: Any) -> tuple[ErrorTable, Any]:
+    """Return the same for read-out errors."""
+    return model._local_readout_errors, model._default_readout_error
+
+
+def restricted(model: Any, qubits: set[int]) -> Any:
+    """Return a noise model without the errors on any other qubits."""
+
+    def within(errors: ErrorTable) -> ErrorTable:
+        return {key: error for key, error in errors.items() if qubits >= set(key)}
+
+    part = copy.copy(model)
+    part._local_readout_errors = within(model._local_readout_errors)
+    part._local_quantum_errors = {n: within(e) for n, e in model._local_quantum_errors.items()}
+    return part
+
+
+def has_lost_its_thread() -> bool:
+    """Return whether the thread that runs Aer's jobs stayed behind in a parent process."""
+    return any(not thread.is_alive() for thread in aerjob.DEFAULT_EXECUTOR._threads)
+
+
+def replace_thread() -> None:
+    """Give Aer a new thread. OpenMP's workers belong to a thread, so they are new too."""
+    aerjob.DEFAULT_EXECUTOR = ThreadPoolExecutor(max_workers=1)

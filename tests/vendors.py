@@ -1,0 +1,97 @@
+"""Stand-ins for vendors' services. Their circuits run on Aer, in this process."""
+
+import json
+from copy import deepcopy
+from pathlib import Path
+from unittest import mock
+
+from qiskit.circuit import Measure, Parameter, library
+from qiskit.primitives import BackendSamplerV2
+from qiskit.providers import BackendV2, Options
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from qiskit_ibm_runtime.utils.backend_decoder import configuration_from_server_data
+
+
+class Service(QiskitRuntimeService):
+    """Keeps every request. `failures` are raised in turn by the calls for a result."""
+
+    def __init__(self, failures):
+        self.requests, self.failures = [], list(failures)
+
+    def _run(self, inputs, **request):
+        self.requests.append(request | {"inputs": inputs})
+        sampler = BackendSamplerV2(backend=AerSimulator(), options={"seed_simulator": 0})
+        done = sampler.run(inputs["pubs"]).result()
+
+        def result():
+            if self.failures:
+                raise self.failures.pop(0)
+            return done
+
+        return mock.Mock(job_id=lambda: f"d{len(self.requests)}", result=result)
+
+    def _get_api_client(self, instance=None):
+        return mock.Mock(create_session=lambda *_, **__: {"id": "batch-1"})
+
+
+def ibm_device(*failures, fractional=False, faulty=(), **changes):
+    """Return IBM's own backend class with Manila's figures, so that all its checks apply."""
+    folder = Path(FakeManilaV2.dirname)
+    configuration = json.loads((folder / FakeManilaV2.conf_filename).read_text()) | changes
+    properties = json.loads((folder / FakeManilaV2.props_filename).read_text())
+    for qubit in faulty:
+        figures = properties["qubits"][qubit]
+        figures.append({**figures[0], "name": "operational", "value": 0, "unit": ""})
+    if fractional:
+        _rename_gate(configuration, properties, "cx", "cz", keep=False)
+        _rename_gate(configuration, properties, "cz", "rzz", ["theta"])
+        _rename_gate(configuration, properties, "sx", "rx", ["theta"])
+    client = mock.Mock(backend_properties=lambda *_, **__: deepcopy(properties))
+    decoded = configuration_from_server_data(configuration, use_fractional_gates=fractional)
+    device = IBMBackend(decoded, Service(failures), client)
+    device.options.use_fractional_gates = fractional
+    return device
+
+
+def _rename_gate(configuration, properties, old, new, parameters=(), keep=True):
+    for names in (configuration["basis_gates"], configuration["supported_instructions"]):
+        names[:] = [name for name in names if keep or name != old] + [new]
+    for gates, key, more in (
+        (configuration["gates"], "name", {"parameters": list(parameters)}),
+        (properties["gates"], "gate", {}),
+    ):
+        added = [deepcopy(gate) | {key: new} | more for gate in gates if gate[key] == old]
+        gates[:] = [gate for gate in gates if keep or gate[key] != old] + added
+
+
+class Vendor(BackendV2):
+    """All-to-all, without error figures or per-shot memory. `status` is what its jobs report."""
+
+    max_circuits = target = None
+
+    def __init__(self, *failures, status=None, most_shots=10**9):
+        super().__init__(name="vendor")
+        self.target, self.requests = Target(num_qubits=6), []
+        for gate in (library.UGate(*map(Parameter, "abc")), library.CXGate(), Measure()):
+            self.target.add_instruction(gate)
+        self.failures, self.status, self.most_shots = list(failures), status, most_shots
+
+    @classmethod
+    def _default_options(cls):
+        return Options(noise_model="aria-1")
+
+    def run(self, circuits, shots, **options):
+        self.requests.append(options)
+        shots = min(shots, self.most_shots)
+        done = AerSimulator().run(circuits, shots=shots, seed_simulator=0).result()
+
+        def result():
+            if self.failures:
+                raise self.failures.pop(0)
+            return done
+
+        status = mock.Mock(side_effect=[self.status])
+        return mock.Mock(job_id=lambda: f"v{len(self.requests)}", result=result, status=status)
