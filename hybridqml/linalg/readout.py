@@ -29,7 +29,7 @@ DISTANCE_METHODS = ("swap", "tomography")
 NO_STATE = "This b gives x = 0, which is no quantum state. Pass a non-zero b."
 OVERFLOW = "The result overflows float64, because b is so much larger than A. Rescale b."
 
-_LEAK = 0.25  # noise also moves a difference that is zero, by this share of its two outcomes
+_LEAK = 0.5  # noise also moves a difference that is zero, by this share of its two outcomes
 _ROUNDS = 4
 _MIN_ROUND_SHOTS = 100
 _SAFE_ERRORS = 6  # an estimate this many standard errors off would wrap the next round

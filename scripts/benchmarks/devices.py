@@ -53,7 +53,7 @@ def generic_devices(log: Log) -> None:
             _solve(
                 GenericBackendV2(5, seed=seed), 2 if seed % 4 else 4, seed, mitigate, seed % 3 == 0
             )
-            for seed in range(100, 160)
+            for seed in range(200, 260)
         ]
         for mitigate in (True, False)
     }
