@@ -17,6 +17,7 @@ from hybridqml.errors import (
 
 if TYPE_CHECKING:
     from hybridqml.backend import Backend
+    from hybridqml.backend.aer_device.device import AerDevice
     from hybridqml.compare.networks.sweep import compare_schedulers
     from hybridqml.compare.report import Report
     from hybridqml.compare.sweep import compare
@@ -42,6 +43,7 @@ __all__ = [
     "HHL",
     "QSVT",
     "AccuracyWarning",
+    "AerDevice",
     "Backend",
     "BinaryNetwork",
     "GaussNewton",
@@ -71,6 +73,7 @@ __all__ = [
 
 # torch and PennyLane take seconds to import, so each name loads its module on first use.
 _MODULES = {
+    "AerDevice": "backend.aer_device.device",
     "Backend": "backend",
     "BinaryNetwork": "qbnn.network",
     "GaussNewton": "optim.gauss_newton",

@@ -7,14 +7,16 @@ import math
 import numbers
 import sys
 from collections.abc import Collection
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
-import torch
 from numpy.typing import NDArray
 
 from hybridqml.errors import InputError, LimitError, argument
+
+if TYPE_CHECKING:
+    import torch
 
 Array: TypeAlias = NDArray[Any]
 # A list, NumPy array, torch tensor, SciPy sparse matrix, pandas object or Qiskit Statevector.
@@ -87,7 +89,7 @@ def as_array(
 
 
 def _to_numeric(value: ArrayLike, name: str) -> Array:
-    if isinstance(value, torch.Tensor):
+    if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
         wide = torch.complex128 if value.is_complex() else torch.float64
         return value.detach().to_dense().to("cpu", wide, copy=True).numpy(force=True)
     if _is_statevector(value):
@@ -128,6 +130,8 @@ def precision_of(value: ArrayLike) -> float:
 
 def result_dtype(*inputs: ArrayLike, is_complex: bool = False) -> torch.dtype:
     """Return single precision if every floating torch input has it, and double otherwise."""
+    import torch  # the device for users' circuits loads this module, and needs no torch
+
     floating = [
         value
         for value in inputs

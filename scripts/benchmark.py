@@ -27,6 +27,8 @@ SECTIONS = {
     "devices": "devices",
     "generic-devices": "devices",
     "device-training": "devices",
+    "circuit-step": "aer_device",
+    "circuit-sizes": "aer_device",
     "edges": "grover",
     "largest": "grover",
     "calls": "grover",

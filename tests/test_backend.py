@@ -14,6 +14,7 @@ SMALL = [[1.5, 0.5], [0.5, 1.5]]
 
 DEVICES = {
     "aer": "qiskit.aer",
+    "rows": "hybridqml.aer",
     "lightning": "lightning.qubit",
     "default": "default.qubit",
     "own-default": lambda wires: qml.device("default.qubit", wires=wires),

@@ -10,13 +10,14 @@ import pennylane as qml
 import pytest
 import torch
 from problems import matrix_with, noisy, regression, relative_error, take_step, zero_model
+from qiskit import QuantumCircuit
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeLagosV2, FakeManilaV2, FakeTorino
 
 import hybridqml as hq
-from hybridqml.backend import snapshots
+from hybridqml.backend import internals, snapshots
 
 A, B, X = [[2, 1], [1, -3]], [0, 7], np.array([1.0, -2])
 COVARIANCE = np.array([[0.38, 0.57], [0.57, 1.30]])
@@ -122,12 +123,15 @@ def test_a_failed_job_is_named_and_finished_ones_are_not_paid_for_twice():
 
 
 def test_the_noise_of_the_qubits_in_use_is_the_snapshots_own():
-    whole = NoiseModel.from_backend(device := FakeManilaV2())
-    part = snapshots._noise_of(device.target, {1, 2})
-    assert part._local_quantum_errors["cx"].keys() == {(1, 2), (2, 1)}
-    for name, errors in part._local_quantum_errors.items():
-        assert all(error == whole._local_quantum_errors[name][q] for q, error in errors.items())
-    assert part._local_readout_errors[1,] == whole._local_readout_errors[1,]
+    part = snapshots.noise_on(device := FakeManilaV2(), {1, 2})
+    device.run(QuantumCircuit(1)).result()  # which builds the whole model
+    whole = device.options.noise_model
+    assert internals.gate_errors(part, "cx")[0].keys() == {(1, 2), (2, 1)}
+    for name in ("cx", "sx", "x"):
+        for qubits, error in internals.gate_errors(part, name)[0].items():
+            own = internals.gate_errors(whole, name)[0][qubits]
+            assert error.to_quantumchannel() == own.to_quantumchannel()
+    assert internals.readout_errors(part)[0][1,] == internals.readout_errors(whole)[0][1,]
 
 
 def test_simulators_as_qiskit_backends():

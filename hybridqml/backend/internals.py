@@ -12,6 +12,7 @@ from typing import Any
 from pennylane_qiskit import AerDevice
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
+from qiskit_aer import AerSimulator
 from qiskit_aer.jobs import aerjob
 
 from hybridqml._inputs import Array
@@ -30,6 +31,14 @@ class PluginDevice(AerDevice):
     def last_result(self) -> Any:
         """Return Aer's result for the last job."""
         return self._current_job.result()
+
+
+class PlainResults(AerSimulator):
+    """Aer whose jobs return its own dictionary. Qiskit's `Result` costs 30 µs for each circuit."""
+
+    @staticmethod
+    def _format_results(output: dict[str, Any]) -> dict[str, Any]:
+        return output
 
 
 def holds_state(device: Any) -> bool | None:

@@ -14,6 +14,7 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
 from hybridqml._inputs import Array
+from hybridqml.backend.noise import through
 from hybridqml.backend.routing import in_device_gates, measured_qubits
 
 MIN_SHOTS = 100
@@ -122,6 +123,4 @@ def _confusion(zeros: Array, ones: Array, place: int) -> Array:
 
 
 def _unconfused(frequencies: Array, matrices: list[Array]) -> Array:
-    for place, matrix in enumerate(matrices):
-        frequencies = (np.linalg.pinv(matrix) @ frequencies.reshape(-1, 2, 2**place)).ravel()
-    return frequencies
+    return through(frequencies, [np.linalg.pinv(matrix) for matrix in matrices])

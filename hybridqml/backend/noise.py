@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from qiskit.circuit import library
 from qiskit.quantum_info import process_fidelity
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
+from hybridqml._inputs import Array
 from hybridqml.backend.internals import gate_errors, readout_errors
 from hybridqml.errors import InputError
 
@@ -28,15 +30,26 @@ def depolarizing_noise(level: float) -> NoiseModel:
     return model
 
 
+def check_noise_model(noise_model: Any) -> None:
+    """Refuse what is no noise model, or one whose errors no circuit would meet."""
+    if not isinstance(noise_model, NoiseModel):
+        raise InputError("noise_model must be a qiskit_aer.noise.NoiseModel.")
+    noisy_basis(noise_model)
+
+
+@cache
+def standard_gates() -> dict[str, Any]:
+    """Return Qiskit's own gates, by name."""
+    return dict(library.get_standard_gate_name_mapping())
+
+
 def noisy_basis(noise_model: Any) -> list[str]:
     """Return the universal gate set that has most in common with the model's noisy gates."""
     noisy = set(noise_model.noise_instructions)
     one_qubit = max(_ONE_QUBIT_BASES, key=lambda basis: len(noisy.intersection(basis)))
     two_qubit = max(_TWO_QUBIT_GATES, key=lambda gate: gate in noisy)
     basis = [*one_qubit, two_qubit, *sorted(noisy & {"h"})]
-    widths = {
-        name: gate.num_qubits for name, gate in library.get_standard_gate_name_mapping().items()
-    }
+    widths = {name: gate.num_qubits for name, gate in standard_gates().items()}
     acting = {widths[name] for name in noisy.intersection(basis)}
     lost = sorted(
         name
@@ -55,12 +68,9 @@ def noisy_basis(noise_model: Any) -> list[str]:
 
 def fidelity_under(model: Any, compiled: QuantumCircuit, measured: Sequence[int]) -> float:
     """Return the chance that a shot meets no error. Refuse a model that would miss some gates."""
-    steps = [
-        (step.name, tuple(compiled.find_bit(qubit).index for qubit in step.qubits))
-        for step in compiled.data
-        if step.name != "measure"
-    ]
-    total, uses = 1.0, Counter([*steps, *(("measure", (qubit,)) for qubit in measured)])
+    uses = Counter({use: count for use, count in uses_in(compiled).items() if use[0] != "measure"})
+    uses.update(("measure", (qubit,)) for qubit in measured)
+    total = 1.0
     for (name, qubits), count in uses.items():
         if error := _error_on(qubits, *gate_errors(model, name), name):
             total *= process_fidelity(error.to_quantumchannel()) ** count
@@ -70,11 +80,50 @@ def fidelity_under(model: Any, compiled: QuantumCircuit, measured: Sequence[int]
     return float(total)
 
 
+def uses_in(circuit: QuantumCircuit) -> Counter[tuple[str, tuple[int, ...]]]:
+    """Count each gate, by its name and its qubits."""
+    index_of = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+    return Counter((step.name, tuple(map(index_of.__getitem__, step.qubits))) for step in circuit)
+
+
+def require_noisy_pairs(model: Any, compiled: QuantumCircuit) -> None:
+    """Refuse a device's model on a circuit that joins qubits which the device does not."""
+    for name, qubits in uses_in(compiled):
+        if len(qubits) > 1:
+            _error_on(qubits, *gate_errors(model, name), name)
+
+
+def append_measurement_errors(
+    model: Any, circuit: QuantumCircuit, read: Sequence[int]
+) -> list[Array]:
+    """Append what befalls qubits as they are measured, and return each one's P[read, true]."""
+    (before, usual_before), (flips, usual_flip) = (
+        gate_errors(model, "measure"),
+        readout_errors(model),
+    )
+    if any(len(qubits) > 1 for qubits in flips):
+        raise InputError("Aer measures qubits one by one. Give each a read-out error of its own.")
+    for qubit in read:
+        if error := before.get((qubit,), usual_before):
+            circuit.append(error.to_quantumchannel(), [qubit])
+    errors = (flips.get((qubit,), usual_flip) for qubit in read)
+    return [np.transpose(error.probabilities) if error else np.eye(2) for error in errors]
+
+
+def through(frequencies: Array, matrices: Sequence[Array]) -> Array:
+    """Apply a 2×2 matrix to each bit of the outcomes, from the least significant."""
+    shape = frequencies.shape
+    for place, matrix in enumerate(matrices):
+        frequencies = matrix @ frequencies.reshape(-1, 2, 2**place)
+    return frequencies.reshape(shape)
+
+
 def _error_on(qubits: tuple[int, ...], local: dict[Any, Any], default: Any, name: str) -> Any:
     if local and default is None and qubits not in local:
         raise InputError(
             f"The noise model has errors for {name} on some qubits, but not on {list(qubits)}, "
             "where Aer would run it without noise. For a device's model, pass the device itself, "
-            "as Backend(device, shots=...). Otherwise give the other qubits an error too."
+            "as Backend(device, shots=...) or AerDevice(backend=device). Otherwise give the other "
+            "qubits an error too."
         )
     return local.get(qubits, default)

@@ -17,12 +17,13 @@ from qiskit_ibm_runtime.options.utils import Unset
 from hybridqml._inputs import takes_one_argument, whole_number
 from hybridqml._locks import process_lock
 from hybridqml.backend.jobs import Job
-from hybridqml.backend.noise import noisy_basis
+from hybridqml.backend.noise import check_noise_model
+from hybridqml.backend.simulator import MAX_QUBITS
 from hybridqml.backend.snapshots import is_snapshot
 from hybridqml.errors import InputError, LimitError
 
 AER = "qiskit.aer"
-IDEAL = (AER, "lightning.qubit", "default.qubit")
+IDEAL = (AER, "hybridqml.aer", "lightning.qubit", "default.qubit")
 
 _MAX_SHOTS = 10**15
 
@@ -64,7 +65,7 @@ class Backend:
         shots: int | None = None,
         seed: int | None = None,
         noise_model: NoiseModel | None = None,
-        max_qubits: int = 26,
+        max_qubits: int = MAX_QUBITS,
         mitigate: bool = True,
         before_job: Callable[[Job], object] | None = None,
         sampler_options: Mapping[str, Any] | SamplerOptions | None = None,
@@ -138,13 +139,11 @@ class Backend:
             )
 
     def _check_noise_model(self) -> None:
-        if not isinstance(self.noise_model, NoiseModel):
-            raise InputError("noise_model must be a qiskit_aer.noise.NoiseModel.")
+        check_noise_model(self.noise_model)
         if self.device != AER:
             raise InputError(f"A noise_model runs only on device={AER!r}. Use that device.")
         if self.shots is None:
             raise InputError("A noise_model is sampled, so it needs shots. Pass shots=20_000.")
-        noisy_basis(self.noise_model)
 
 
 def _checked_options(device: Any, options: Any) -> dict[str, Any]:

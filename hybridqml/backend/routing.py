@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from qiskit.transpiler import Target, TranspilerError, generate_preset_pass_mana
 from qiskit_aer.noise import NoiseModel
 
 from hybridqml.backend.circuit import tally_of
-from hybridqml.backend.noise import fidelity_under
+from hybridqml.backend.noise import fidelity_under, uses_in
 from hybridqml.backend.snapshots import is_simulated
 from hybridqml.backend.translate import to_elementary
 from hybridqml.errors import LimitError
@@ -33,7 +32,8 @@ def route(
 
     `check` is first given a fidelity that no layout will beat, as routing a long circuit is slow.
     """
-    circuit = to_elementary(circuit, ["u3", "cx"])
+    # No pass turns a U3 with a free angle back into the RZ that costs a device nothing.
+    circuit = to_elementary(circuit, ["u3", "cx"] + ["rz"] * bool(circuit.parameters))
     if check:
         check((1 - good_gate_error(backend) / 2) ** tally_of(circuit).two_qubit_gates)
     circuit.add_register(ClassicalRegister(len(measured), "c"))
@@ -87,8 +87,7 @@ def fidelity(routed: QuantumCircuit, backend: BackendV2) -> float:
         if isinstance(model := getattr(backend.options, "noise_model", None), NoiseModel):
             return fidelity_under(model, routed, measured_qubits(routed))
         return (1 - good_gate_error(backend)) ** tally_of(routed).two_qubit_gates
-    uses = Counter((s.name, tuple(routed.find_bit(q).index for q in s.qubits)) for s in routed.data)
-    for (name, qubits), count in uses.items():
+    for (name, qubits), count in uses_in(routed).items():
         if name in target and (properties := target[name].get(qubits)):
             if name == "measure":
                 chance = properties.error or 0

@@ -13,6 +13,7 @@ from hybridqml._locks import process_lock
 from hybridqml.backend.circuit import Circuit, Tally, tally_of, to_qasm
 from hybridqml.backend.mitigation import UNTRUSTED
 from hybridqml.backend.options import Backend, check_backend
+from hybridqml.backend.simulator import draw_counts
 from hybridqml.backend.targets import target_of
 from hybridqml.backend.targets.target import Reading, Target
 from hybridqml.errors import LimitError, warn_accuracy
@@ -77,9 +78,7 @@ class Sampler:
         shots = shots or self.shots
         if shots is None:
             return probabilities
-        # Rounding keeps a last-bit difference between machines from changing the draw.
-        weights = np.round(probabilities.ravel().clip(0), 15)
-        counts = self.generator().multinomial(shots, weights / weights.sum())
+        counts = draw_counts(probabilities.ravel(), shots, self.generator())
         return counts.reshape(probabilities.shape) / shots
 
     def generator(self) -> np.random.Generator:

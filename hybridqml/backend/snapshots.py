@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from qiskit import QuantumCircuit
@@ -60,20 +61,33 @@ def noise_on(backend: BackendV2, qubits: set[int]) -> NoiseModel | None:
     """Return the noise that a simulated backend has on these qubits."""
     if model := getattr(backend.options, "noise_model", None):
         return restricted(model, qubits)
-    return None if isinstance(backend, AerSimulator) else _noise_of(backend.target, qubits)
+    return None if isinstance(backend, AerSimulator) else _noise_of(backend, qubits)
 
 
-def _noise_of(target: Target, used: set[int]) -> NoiseModel:
+def _noise_of(backend: BackendV2, used: set[int]) -> NoiseModel:
+    target = backend.target
     part = Target(num_qubits=target.num_qubits, qubit_properties=target.qubit_properties)
     for name, by_qubits in target.items():
         if kept := {key: value for key, value in by_qubits.items() if key and used >= set(key)}:
             part.add_instruction(target.operation_from_name(name), kept, name)
     model = NoiseModel(basis_gates=list(part))
-    for qubits, error in basic_device_readout_errors(target=part):
-        model.add_readout_error(error, qubits)
+    lopsided = _lopsided_readout(backend) if is_snapshot(backend) else {}
+    for (qubit,), error in basic_device_readout_errors(target=part):
+        # The target has only the mean of the two flips. If a user changed that, it counts.
+        model.add_readout_error(
+            lopsided.get((qubit, part["measure"][qubit,].error), error), [qubit]
+        )
     for name, qubits, error in basic_device_gate_errors(target=part):
         model.add_quantum_error(error, name, qubits)
     return model
+
+
+@lru_cache(maxsize=4)
+def _lopsided_readout(snapshot: FakeBackendV2) -> dict[tuple[int, float], Any]:
+    """Return the read-out errors that a snapshot runs with, by qubit and published mean."""
+    properties = snapshot.properties()
+    errors = basic_device_readout_errors(properties) if properties else []
+    return {(qubit, properties.readout_error(qubit)): error for (qubit,), error in errors}
 
 
 def _plain(name: str) -> str:

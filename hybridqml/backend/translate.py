@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Instruction, library
+from qiskit.circuit import Instruction, ParameterExpression, library
 
 from hybridqml._inputs import Array
 from hybridqml.backend.internals import Diagonal
@@ -23,15 +23,19 @@ OWN_GATES = {
     "Recurring",
 }
 
+TABLE_GATES = {"QubitUnitary", "Phases", "MultiplexedRY"}  # their one parameter is an array
+
 _DENSE_CONTROLS = 4
 
 
-def to_elementary(circuit: QuantumCircuit, basis: list[str]) -> QuantumCircuit:
+def to_elementary(
+    circuit: QuantumCircuit, basis: list[str], optimize: bool = True
+) -> QuantumCircuit:
     """Transpile to `basis`. Higher optimisation levels resynthesise blocks, and can panic."""
     return transpile(
         circuit,
         basis_gates=basis,
-        optimization_level=1,
+        optimization_level=int(optimize),
         seed_transpiler=0,
         qubits_initially_zero=False,
     )
@@ -75,11 +79,17 @@ def _append(circuit: QuantumCircuit, operation: Any, wires: list[int], native: b
     elif name == "ControlledPhase":
         circuit.cp(float(data[0]), *wires)
     elif name == "GlobalPhase":
-        circuit.global_phase -= float(data[0])
+        circuit.global_phase -= _angle(data[0])
+    elif name == "Identity":
+        circuit.id(wires)
     elif name in QISKIT_OPERATION_MAP:
-        circuit.append(QISKIT_OPERATION_MAP[name](*map(float, data)), wires)
+        circuit.append(QISKIT_OPERATION_MAP[name](*map(_angle, data)), wires)
     else:
         append_all(circuit, operation.decomposition(), native=native)
+
+
+def _angle(value: Any) -> Any:
+    return value if isinstance(value, ParameterExpression) else float(value)
 
 
 def _append_recurring(circuit: QuantumCircuit, operation: Any, native: bool) -> None:

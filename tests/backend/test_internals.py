@@ -53,6 +53,14 @@ def test_aer_reads_an_unchecked_diagonal():
     assert AerSimulator().run(circuit).result().get_statevector().data == pytest.approx(entries / 2)
 
 
+def test_aers_plain_results():
+    circuit = QuantumCircuit(1)
+    circuit.save_probabilities(label="p")
+    output = internals.PlainResults().run(circuit).result()
+    assert output["success"] is True
+    assert output["results"][0]["data"]["p"] == pytest.approx([1, 0])
+
+
 def test_a_noise_models_tables():
     model, everywhere, local = NoiseModel(), depolarizing_error(0.1, 1), depolarizing_error(0.2, 1)
     flip, worse = ReadoutError([[0.9, 0.1], [0, 1]]), ReadoutError([[0.5, 0.5], [0, 1]])

@@ -12,11 +12,16 @@ import hybridqml as hq
 
 FORKS = """
 import multiprocessing, threading, time
-import numpy as np, torch
+import numpy as np, pennylane as qml, torch
 from qiskit.providers.fake_provider import GenericBackendV2
 import hybridqml as hq
 from hybridqml._locks import process_lock
 from hybridqml.backend import off_the_record
+
+@qml.qnode(qml.device("hybridqml.aer", backend="manila"))
+def tilted(angles):
+    qml.RY(angles, 0)
+    return qml.expval(qml.Z(0))
 
 def work(_=None):
     line = GenericBackendV2(3, coupling_map=[[0, 1], [1, 2]], seed=0)
@@ -26,6 +31,8 @@ def work(_=None):
         hq.solve([[2, 1], [1, 3]], [1, 0]).x[0].item(),
         hq.swap_test(wide, wide[::-1], backend=hq.Backend(lambda n: DirectAerDevice(n))).item(),
         hq.swap_test([1, 2], [2, 1], backend=routed).item(),
+        hq.swap_test([1, 2], [2, 1], backend=hq.Backend("hybridqml.aer")).item(),
+        tilted(np.arange(40.0)).sum().item(),
     ]
 
 class Rows(torch.utils.data.Dataset):

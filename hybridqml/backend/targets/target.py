@@ -16,6 +16,7 @@ from hybridqml._inputs import Array
 from hybridqml._progress import while_waiting
 from hybridqml.backend.circuit import Circuit, off_the_record
 from hybridqml.backend.options import Backend
+from hybridqml.backend.simulator import too_wide
 from hybridqml.errors import InputError, argument
 
 RAISE_THE_LIMIT = argument("max_qubits", words=", or raise Backend(max_qubits=...)")
@@ -70,12 +71,7 @@ class Target(ABC):
 
     def shortage(self, qubits: int) -> tuple[str, str]:
         """Return why a circuit is too wide, and a way out to end a sentence with."""
-        noisy = " under noise" if self.qubit_cost == 2 else ""
-        return (
-            f"and {_memory(qubits * self.qubit_cost)} of memory, past the limit of "
-            f"{self.qubit_limit} qubits{noisy}",
-            RAISE_THE_LIMIT,
-        )
+        return too_wide(qubits, self.qubit_limit, self.qubit_cost), RAISE_THE_LIMIT
 
     @abstractmethod
     def device(self, qubits: int, seed: int = 0) -> Any:
@@ -122,10 +118,3 @@ class Target(ABC):
         waiting = while_waiting(f"Simulating {qubits} qubits") if is_slow else nullcontext()
         with off_the_record(), waiting:
             return np.asarray(qnode(), dtype=np.float64)
-
-
-def _memory(qubits: int) -> str:
-    """Format the size of a state of 16-byte amplitudes."""
-    units = ("bytes", "KiB", "MiB", "GiB", "TiB", "PiB")
-    unit, power = divmod(qubits + 4, 10)
-    return f"{2**power} {units[unit]}" if unit < len(units) else f"2^{qubits + 4} bytes"

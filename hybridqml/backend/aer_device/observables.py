@@ -1,0 +1,110 @@
+"""Observables as Pauli words, and the gradients of their own coefficients."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import ExpectationMP, VarianceMP
+from pennylane.pauli import PauliSentence, PauliWord
+
+from hybridqml._inputs import Array
+from hybridqml.backend.aer_device.frameworks import is_numpy
+from hybridqml.backend.aer_device.refusal import not_supported
+
+_MOST_WIRES_AS_WORDS = 6
+_MOST_WIRES_AS_MATRIX = 12
+
+Combine = Callable[[Sequence[Any]], Any]
+
+
+def summands(observable: Any) -> tuple[dict[PauliWord, float], list[tuple[float, Any]]]:
+    """Return a sum's Pauli words with their coefficients, and its other terms."""
+    words: dict[PauliWord, float] = {}
+    others = []
+    is_sum = observable.pauli_rep is None and isinstance(observable, qml.ops.Sum | qml.ops.SProd)
+    terms = zip(*observable.terms(), strict=True) if is_sum else [(1.0, observable)]
+    for factor, term in terms:
+        if term.pauli_rep is None:
+            others.append((float(np.real(factor)), term))
+            continue
+        for word, coefficient in term.pauli_rep.items():
+            words[word] = words.get(word, 0.0) + float(np.real(factor * coefficient))
+    return (words if words or others else {PauliWord({}): 0.0}), others
+
+
+def word_of(observable: Any) -> tuple[PauliWord, float] | None:
+    """Return the word and its coefficient, if the observable is a single one."""
+    if observable.pauli_rep is None or len(observable.pauli_rep) != 1:
+        return None
+    ((word, coefficient),) = observable.pauli_rep.items()
+    return word, float(np.real(coefficient))
+
+
+def basis_of(observable: Any) -> tuple[list[Any], Array]:
+    """Return the gates that diagonalise an observable, and then its value for each outcome."""
+    is_simple = not getattr(observable, "has_overlapping_wires", False)
+    if not (is_simple and observable.has_diagonalizing_gates):
+        observable = qml.Hermitian(_matrix_of(observable, _MOST_WIRES_AS_MATRIX), observable.wires)
+    return observable.diagonalizing_gates(), np.real(observable.eigvals())
+
+
+def as_fixed_words(measurement: Any) -> tuple[list[Any], Combine]:
+    """Return expectations without coefficients, and how torch or autograd is to combine them."""
+    if not isinstance(measurement, ExpectationMP | VarianceMP):
+        raise not_supported(
+            f"A trainable observable in {type(measurement).__name__}", "Use qml.expval or qml.var."
+        )
+    first = sentence_of(measurement.obs)
+    second = first @ first if isinstance(measurement, VarianceMP) else PauliSentence({})
+    words = list(dict.fromkeys([*first, *second]))
+
+    def combine(values: Sequence[Any]) -> Any:
+        value_of = dict(zip(words, values, strict=True))
+        mean, square = (
+            sum(qml.math.real(c) * value_of[word] for word, c in sentence.items())
+            for sentence in (first, second)
+        )
+        return square - mean**2 if second else mean
+
+    return [qml.expval(word.operation(measurement.wires[:1])) for word in words], combine
+
+
+def sentence_of(observable: Any) -> PauliSentence:
+    """Read the coefficients anew. PennyLane's own forms go stale, and drop those that are zero."""
+    if isinstance(observable, qml.ops.LinearCombination):
+        scaled = map(_scaled, map(sentence_of, observable.ops), observable.coeffs)
+        return reduce(operator.add, scaled)
+    if isinstance(observable, qml.ops.SProd):
+        return _scaled(sentence_of(observable.base), observable.scalar)
+    if isinstance(observable, qml.ops.Sum | qml.ops.Prod):
+        join = operator.add if isinstance(observable, qml.ops.Sum) else operator.matmul
+        return reduce(join, map(sentence_of, observable.operands))
+    if observable.pauli_rep is not None and not observable.data:
+        return observable.pauli_rep
+    matrix, wires = _matrix_of(observable, _MOST_WIRES_AS_WORDS), observable.wires
+    letters = product("IXYZ", repeat=len(wires))
+    words = (PauliWord(dict(zip(wires, each, strict=True))) for each in letters)
+    duals = {word: word.to_mat(wires).T / len(matrix) for word in words}
+    terms = {w: qml.math.sum(matrix * qml.math.convert_like(m, matrix)) for w, m in duals.items()}
+    return PauliSentence({w: c for w, c in terms.items() if not is_numpy(c) or abs(c) > 1e-15})
+
+
+def _scaled(sentence: PauliSentence, factor: Any) -> PauliSentence:
+    return PauliSentence({word: factor * coefficient for word, coefficient in sentence.items()})
+
+
+def _matrix_of(observable: Any, most_wires: int) -> Any:
+    if len(observable.wires) > most_wires:
+        raise not_supported(
+            f"Measuring {observable.name} this way on over {most_wires} wires",
+            "Take the expectation of a sum of Pauli words instead.",
+        )
+    if not (observable.has_matrix or observable.has_sparse_matrix):
+        raise not_supported(f"The observable {observable.name}", "Pass it as qml.Hermitian.")
+    return observable.matrix() if observable.has_matrix else observable.sparse_matrix().toarray()

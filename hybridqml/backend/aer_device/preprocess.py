@@ -1,0 +1,142 @@
+"""From a user's tape to gates that can be bound, with NumPy's data and one trainable vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import preprocess
+from pennylane.measurements import SampleMeasurement, StateMeasurement
+
+from hybridqml.backend.aer_device.decompose import elementary
+from hybridqml.backend.aer_device.frameworks import is_differentiated, is_numpy, to_numpy
+from hybridqml.backend.aer_device.gates import with_data
+from hybridqml.backend.aer_device.observables import Combine, as_fixed_words
+from hybridqml.backend.aer_device.refusal import NAME, NotSupportedError, not_supported
+from hybridqml.backend.circuit import off_the_record
+from hybridqml.backend.translate import TABLE_GATES
+
+
+class Slot(NamedTuple):
+    """Where some trained values belong: a gate's index, and that of its parameter."""
+
+    gate: int
+    parameter: int
+
+
+class Trained(qml.operation.Operator):
+    """Carries all trained values past torch or autograd, in one vector. It does nothing.
+
+    PennyLane's torch interface cannot take gradients of different shapes from a device.
+    """
+
+    num_params = 1
+    ndim_params = (1,)
+
+    def __init__(self, values: Any, wires: Any = (), slots: Sequence[Slot] = ()) -> None:
+        super().__init__(values, wires=wires)
+        self.hyperparameters["slots"] = tuple(slots)
+
+    def queue(self, context: Any = None) -> Trained:
+        """Stay off every tape. PennyLane copies this while another thread may be recording."""
+        return self
+
+
+@qml.transform
+def prepare(
+    tape: Any, wires: Any, require: Callable[[Any], None], is_differentiating: bool
+) -> tuple[Sequence[Any], Callable[[Sequence[Any]], Any]]:
+    """Return tapes that the device can run. `require` refuses one that is too wide."""
+    is_trained = is_differentiated if is_differentiating else lambda _: False
+    with off_the_record():
+        tape = _with_wires(tape, wires)
+        if any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
+            tape = _deferred(tape)
+        require(tape)
+        measurements, combine = _measurable(tape, is_trained)
+        gates = list(elementary(tape.operations, set(), is_trained))
+        if tape.batch_size is not None and all(gate.batch_size is None for gate in gates):
+            gates.append(qml.GlobalPhase(np.zeros(tape.batch_size)))  # the batch's gates vanished
+        tapes, join = [tape.copy(operations=gates, measurements=measurements)], _only
+        if any(gate.name in TABLE_GATES and gate.batch_size for gate in gates):
+            tapes, join = qml.transforms.broadcast_expand(tapes[0])
+        return [_detached(each, is_trained) for each in tapes], lambda found: combine(join(found))
+
+
+def _with_wires(tape: Any, wires: Any) -> Any:
+    """Check the wires, and name them in measurements that have none, in default.qubit's order."""
+    if wires is None:
+        is_standard = set(tape.wires) == set(range(tape.num_wires))
+        wires = qml.wires.Wires(range(tape.num_wires or 1)) if is_standard else tape.wires
+    return preprocess.validate_device_wires(tape, wires, NAME)[0][0]
+
+
+def _deferred(tape: Any) -> Any:
+    if any(getattr(op, "postselect", None) is not None for op in tape.operations):
+        raise not_supported("Postselection", "Measure that wire at the end, and select afterwards.")
+    if any(not isinstance(each, SampleMeasurement) for each in tape.measurements):
+        raise not_supported("A state after a mid-circuit measurement", "Use qml.probs.")
+    return qml.defer_measurements(tape, reduce_postselected=False)[0][0]
+
+
+def _measurable(tape: Any, is_trained: Callable[[Any], bool]) -> tuple[list[Any], Combine]:
+    """Return measurements with fixed observables, and what makes the tape's result from theirs."""
+    groups: list[tuple[list[Any], Combine]] = []
+    for each in tape.measurements:
+        _check_kind(each, bool(tape.shots))
+        data = () if each.obs is None else each.obs.data
+        if any(map(is_trained, data)):
+            groups.append(as_fixed_words(each))
+        elif all(map(is_numpy, data)):
+            groups.append(([each], _only))
+        else:
+            fixed = with_data(each.obs, list(map(to_numpy, data)))
+            groups.append(([each.__copy__()], _only))
+            groups[-1][0][0].obs = fixed
+    measurements = [each for group, _ in groups for each in group]
+
+    def combine(result: Any) -> Any:
+        values = iter([result] if len(measurements) == 1 else result)
+        found = tuple(join([next(values) for _ in group]) for group, join in groups)
+        return found[0] if len(found) == 1 else found
+
+    if tape.shots.has_partitioned_shots:
+        return measurements, lambda results: tuple(map(combine, results))
+    return measurements, combine
+
+
+def _check_kind(measurement: Any, has_shots: bool) -> None:
+    if isinstance(measurement, SampleMeasurement if has_shots else StateMeasurement):
+        return
+    if not isinstance(measurement, SampleMeasurement | StateMeasurement):
+        raise not_supported(type(measurement).__name__, "Use qml.sample or qml.expval.")
+    mode, advice = (
+        ("with finite shots", "None") if has_shots else ("for analytic simulation", "1000")
+    )
+    raise NotSupportedError(
+        f"{measurement} is not accepted {mode} on {NAME}. Use qml.set_shots(qnode, {advice})."
+    )
+
+
+def _detached(tape: Any, is_trained: Callable[[Any], bool]) -> Any:
+    """Return the tape with NumPy's data, and its trained values in one last operator."""
+    gates, slots, values = [], [], []
+    for index, gate in enumerate(tape.operations):
+        for place, value in enumerate(gate.data):
+            if is_trained(value):
+                slots.append(Slot(index, place))
+                is_complex = "complex" in qml.math.get_dtype_name(value)
+                if is_complex and not isinstance(gate, qml.StatePrep):
+                    value, is_complex = qml.math.real(value), False
+                values += [qml.math.real(value), qml.math.imag(value)] if is_complex else [value]
+        is_plain = all(map(is_numpy, gate.data))
+        gates.append(gate if is_plain else with_data(gate, list(map(to_numpy, gate.data))))
+    if values:
+        gates.append(Trained(qml.math.concatenate([v.reshape(-1) for v in values]), slots=slots))
+    return tape.copy(operations=gates)
+
+
+def _only(results: Sequence[Any]) -> Any:
+    return results[0]

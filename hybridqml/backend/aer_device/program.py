@@ -1,0 +1,177 @@
+"""A shape, compiled once for a place to run, and Aer's jobs for rows of its angles."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter, ParameterVector
+from qiskit.providers import BackendV2
+
+from hybridqml._inputs import Array
+from hybridqml.backend import noise, routing
+from hybridqml.backend.aer_device.binding import BINDABLE, Binding
+from hybridqml.backend.aer_device.measurements import Basis
+from hybridqml.backend.aer_device.shape import Shape
+from hybridqml.backend.simulator import RowSimulator
+from hybridqml.backend.snapshots import noise_on
+from hybridqml.backend.translate import to_elementary
+from hybridqml.errors import JobError
+
+_BYTES_PER_JOB = 2**26
+_BYTES_PER_ROW, _BYTES_PER_ANGLE, _BYTES_PER_OUTCOME = 12_000, 100, 40
+_WORK_PER_JOB = 2**32  # gates times amplitudes: some seconds, since Ctrl-C waits for a job
+_SHARED_STATE_QUBITS = 14  # from here Aer's threads share one state, and not the rows
+
+
+class Outcomes(NamedTuple):
+    """For each row, the probabilities in each basis, and the state if it was asked for."""
+
+    probabilities: list[Array]
+    states: Array | None
+
+    def rows(self, part: slice) -> Outcomes:
+        """Return those of some rows."""
+        states = None if self.states is None else self.states[part]
+        return Outcomes([each[part] for each in self.probabilities], states)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """All that decides a program. `wires` are in the order of the state, or of the qubits."""
+
+    shape: Shape
+    bases: tuple[Basis, ...]
+    wires: tuple[Any, ...]
+    reads_state: bool
+
+
+@dataclass
+class _Run:
+    """One Aer circuit, which saves its results under the labels "0", "1", and so on."""
+
+    binding: Binding
+    simulator: RowSimulator
+    qubit_cost: int
+    saves: int = 0
+    confusions: Sequence[Array] = field(default_factory=list)
+
+    def __call__(self, table: Array) -> tuple[list[Array], Array]:
+        binds, phases = self.binding.bind(table)
+        # Without parameters Aer returns one result, however many rows there are.
+        found = self.simulator.saved(self.binding.circuit, binds)
+        if len(found) != (len(table) if binds else 1):
+            raise JobError(f"Aer returned {len(found)} results for {len(table)} circuits.")
+        saved = [np.array([data[str(label)] for data in found]) for label in range(self.saves)]
+        if self.confusions:
+            saved = [noise.through(saved[0], self.confusions)]
+        return saved if binds else [each.repeat(len(table), axis=0) for each in saved], phases
+
+
+class Program:
+    """Runs an experiment: in one simulation without noise, and otherwise in one for each basis.
+
+    Args:
+        noise_model: Acts on the gates as written, in the model's own gate set.
+        backend: A simulated device, to which the circuits are routed.
+        require: Refuses a number of noisy qubits.
+        experiment: What to run.
+
+    Attributes:
+        rows_per_job: As many as take little memory and time together.
+    """
+
+    def __init__(
+        self,
+        noise_model: Any,
+        backend: BackendV2 | None,
+        require: Callable[[int], None],
+        experiment: Experiment,
+    ) -> None:
+        self._experiment, self._require = experiment, require
+        self._columns: list[Parameter] = list(ParameterVector("x", experiment.shape.starts[-1]))
+        if noise_model is None and backend is None:
+            self._runs = [self._ideal()]
+        else:
+            self._runs = [self._noisy(basis, noise_model, backend) for basis in experiment.bases]
+        outcomes = sum(2 ** len(basis.wires) for basis in experiment.bases)
+        outcomes += experiment.reads_state * 2 * 2 ** len(experiment.wires)
+        size = _BYTES_PER_ROW + _BYTES_PER_OUTCOME * outcomes
+        size += _BYTES_PER_ANGLE * max(run.binding.circuit.num_parameters for run in self._runs)
+        work = sum(len(run.binding.circuit) * 2**run.qubit_cost for run in self._runs)
+        self.rows_per_job = max(min(_BYTES_PER_JOB // size, _WORK_PER_JOB // work), 1)
+
+    def __call__(self, table: Array) -> Outcomes:
+        """Return the outcomes for at most `rows_per_job` rows of angles."""
+        found = [run(table) for run in self._runs]
+        saved = [each for arrays, _ in found for each in arrays]
+        if not self._experiment.reads_state:
+            return Outcomes(saved, None)
+        return Outcomes(saved[1:], saved[0] * np.exp(1j * found[0][1])[:, None])
+
+    def _ideal(self) -> _Run:
+        experiment = self._experiment
+        # Qiskit counts the first qubit as the least significant, and PennyLane the last wire.
+        qubit_of = {wire: qubit for qubit, wire in enumerate(reversed(experiment.wires))}
+        source = experiment.shape.translated(self._columns, qubit_of, native=True)
+        run = _Run(Binding(source, self._columns), _simulator(len(qubit_of)), len(qubit_of))
+        circuit = run.binding.circuit
+        if experiment.reads_state:
+            circuit.save_statevector(label="0")
+        for label, basis in enumerate(experiment.bases, experiment.reads_state):
+            rotation = basis.rotation.translated(basis.angles, qubit_of, native=True)
+            circuit.compose(Binding(rotation, []).circuit, inplace=True)
+            circuit.save_probabilities([qubit_of[w] for w in basis.wires[::-1]], label=str(label))
+            if basis is not experiment.bases[-1]:
+                circuit.compose(Binding(rotation.inverse(), []).circuit, inplace=True)
+        run.saves = experiment.reads_state + len(experiment.bases)
+        return run
+
+    def _noisy(self, basis: Basis, model: Any, backend: BackendV2 | None) -> _Run:
+        qubit_of = {wire: qubit for qubit, wire in enumerate(self._experiment.wires)}
+        circuit = self._experiment.shape.translated(self._columns, qubit_of, native=False)
+        circuit.compose(
+            basis.rotation.translated(basis.angles, qubit_of, native=False), inplace=True
+        )
+        read = [qubit_of[wire] for wire in basis.wires]
+        if backend is None:
+            circuit, read = to_elementary(circuit, _gates_under(model), optimize=False), read[::-1]
+            noise.require_noisy_pairs(model, circuit)
+        else:
+            circuit = routing.route(circuit, read, backend)
+            read = routing.measured_qubits(circuit)
+        circuit.global_phase = 0
+        binding = Binding(circuit, self._columns)
+        used = {*read, *_qubits_in(binding.circuit)}
+        self._require(len(used))
+        model = model if backend is None else noise_on(backend, used)
+        # Saved probabilities meet none of the errors of a measurement.
+        confusions = noise.append_measurement_errors(model, binding.circuit, read) if model else []
+        binding.circuit.save_probabilities(read, label="0")
+        simulator = _simulator(2 * len(used), method="density_matrix", noise_model=model)
+        return _Run(binding, simulator, 2 * len(used), 1, confusions)
+
+
+def _simulator(qubit_cost: int, method: str = "statevector", **options: Any) -> RowSimulator:
+    return RowSimulator(
+        method=method,
+        runtime_parameter_bind_enable=True,
+        enable_truncation=method != "statevector",
+        max_parallel_experiments=1 if qubit_cost >= _SHARED_STATE_QUBITS else 0,
+        **options,
+    )
+
+
+def _gates_under(model: Any) -> list[str]:
+    """Return a universal set, and any other gate that the model names and Aer can bind."""
+    standard = noise.standard_gates()
+    named = (standard[name] for name in model.noise_instructions if name in standard)
+    kept = {gate.name for gate in named if gate.name in BINDABLE or not gate.params}
+    return sorted({*noise.noisy_basis(model), *kept})
+
+
+def _qubits_in(circuit: QuantumCircuit) -> set[int]:
+    return {circuit.find_bit(qubit).index for step in circuit.data for qubit in step.qubits}

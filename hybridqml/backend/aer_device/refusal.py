@@ -1,0 +1,16 @@
+"""The error for a circuit that this device cannot run or differentiate."""
+
+from pennylane.exceptions import DeviceError
+
+from hybridqml.errors import InputError
+
+NAME = "hybridqml.aer"
+
+
+class NotSupportedError(InputError, DeviceError):
+    """Both this package's error for bad input, and PennyLane's for a device's limits."""
+
+
+def not_supported(subject: str, advice: str) -> NotSupportedError:
+    """Return the error that names what cannot be done, and what to do instead."""
+    return NotSupportedError(f"{subject} is not supported on {NAME}. {advice}")

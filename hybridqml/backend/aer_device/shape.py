@@ -1,0 +1,85 @@
+"""A tape as a shape, which is translated once, and a table with a row of angles per circuit."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+
+from hybridqml._inputs import Array
+from hybridqml.backend.aer_device.amplitudes import tree_angles, tree_gates
+from hybridqml.backend.aer_device.gates import kind_of, with_data
+from hybridqml.backend.aer_device.refusal import not_supported
+from hybridqml.backend.translate import TABLE_GATES, append_all
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Gates, which equal any others that differ only in their angles and amplitudes.
+
+    Attributes:
+        starts: Each gate's first column in the table, and then the number of columns.
+    """
+
+    key: Hashable
+    gates: Sequence[Any] = field(compare=False)
+    starts: Sequence[int] = field(compare=False)
+
+    def translated(
+        self, columns: Sequence[Parameter], qubit_of: Mapping[Any, int], *, native: bool
+    ) -> QuantumCircuit:
+        """Return the gates as a Qiskit circuit, with these symbols for the table's columns."""
+        circuit = QuantumCircuit(max(qubit_of.values()) + 1)
+        append_all(circuit, self._symbolic(iter(columns), qubit_of), native=native)
+        return circuit
+
+    def _symbolic(self, columns: Iterator[Parameter], qubit_of: Mapping[Any, int]) -> Iterator[Any]:
+        for gate in self.gates:
+            if isinstance(gate, qml.StatePrep):
+                qubits = [qubit_of[wire] for wire in gate.wires]
+                yield from tree_gates(columns, qubits, np.iscomplexobj(gate.data[0]))
+            elif gate.name in TABLE_GATES:
+                yield gate.map_wires(qubit_of)
+            else:
+                yield with_data(gate.map_wires(qubit_of), list(islice(columns, len(gate.data))))
+
+
+def shape_and_table(gates: Sequence[Any], rows: int) -> tuple[Shape, Array]:
+    """Split preprocessed gates into their shape, and `rows` rows of their angles."""
+    keys, blocks, starts = [], [], [0]
+    for gate in gates:
+        kind, block = _kind_and_angles(gate)
+        keys.append((kind, gate.wires.labels))
+        blocks.append(block)
+        starts.append(starts[-1] + block.shape[1])
+    table = np.empty((rows, starts[-1]))
+    for start, block in zip(starts, blocks, strict=False):
+        table[:, start : start + block.shape[1]] = block
+    if not np.isfinite(table).all():
+        column = np.argwhere(~np.isfinite(table))[0, 1]
+        gate = gates[np.searchsorted(starts, column, "right") - 1]
+        raise not_supported(
+            f"NaN or an infinite value in {gate.name}", "Check the inputs, or lower the rate."
+        )
+    return Shape(tuple(keys), gates, starts), table
+
+
+def _kind_and_angles(gate: Any) -> tuple[Hashable, Array]:
+    if isinstance(gate, qml.StatePrep):
+        states = np.atleast_2d(gate.data[0])
+        return ("tree", np.iscomplexobj(states)), tree_angles(states)
+    if gate.name in TABLE_GATES:
+        entries = np.ascontiguousarray(gate.data[0], dtype=complex)
+        return (gate.name, hashlib.blake2b(entries.data).digest()), np.empty((1, 0))
+    if (kind := kind_of(gate)) is None:
+        raise not_supported(f"{gate.name} without preprocessing", "Use a QNode or qml.execute.")
+    if len(gate.data) < 2:
+        return kind, np.reshape(gate.data[0], (-1, 1)) if gate.data else np.empty((1, 0))
+    return kind, np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, gate.data)))

@@ -1,0 +1,214 @@
+"""Shots, seeds, what is counted, and the device as an object."""
+
+import copy
+import pickle
+import subprocess
+import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from random_circuits import value_and_gradient
+
+import hybridqml as hq
+from hybridqml.backend.aer_device import program
+from hybridqml.backend.simulator import RowSimulator
+
+INPUTS, WEIGHTS = np.random.default_rng(0).normal(size=(2, 2, 3))
+
+
+def classifier(inputs, weights):
+    qml.AngleEmbedding(inputs, range(3))
+    qml.BasicEntanglerLayers(weights, range(3))
+    return [qml.expval(qml.Z(wire)) for wire in range(3)]
+
+
+def model_on(device, shots=1000):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        layer = qml.qnn.TorchLayer(qml.QNode(classifier, device, shots=shots), {"weights": (2, 3)})
+        return torch.nn.Sequential(torch.nn.Linear(2, 3), layer, torch.nn.Linear(3, 1))
+
+
+def gradient_of(model, rows=8):
+    loss = model(torch.linspace(-2, 2, 2 * rows).reshape(rows, 2)).square().mean()
+    return torch.cat([each.ravel() for each in torch.autograd.grad(loss, model.parameters())])
+
+
+@pytest.fixture
+def jobs(monkeypatch):
+    """The number of rows in each of Aer's jobs."""
+    sizes, saved = [], RowSimulator.saved
+
+    def counted(*arguments):
+        sizes.append(len(found := saved(*arguments)))
+        return found
+
+    monkeypatch.setattr(RowSimulator, "saved", counted)
+    return sizes
+
+
+@pytest.mark.parametrize("shots", [200, (100, 100, 50)], ids=["shots", "vector"])
+def test_the_gradient_is_unbiased_and_has_the_noise_of_its_shots(shots):
+    def circuit(inputs, weights, state):
+        qml.AmplitudeEmbedding(state, [2], normalize=True)
+        qml.AngleEmbedding(inputs, range(3))
+        qml.CRY(weights[0], [0, 1]), qml.SingleExcitation(2 * weights[1], [1, 2])
+        energy = qml.X(0) + weights[2] * qml.Z(1) @ qml.Y(2)
+        return qml.expval(energy), qml.probs([1]), qml.var(qml.Z(0))
+
+    arguments, device = (INPUTS, WEIGHTS[0], [0.0, 1.0]), hq.AerDevice(seed=0)
+    copies = len(shots) if isinstance(shots, tuple) else 1
+    exact = value_and_gradient(circuit, "default.qubit", *arguments, copies=copies)[1]
+    draws = [value_and_gradient(circuit, device, *arguments, shots=shots)[1] for _ in range(150)]
+    spread = np.std(draws, axis=0)
+    assert (np.abs(np.mean(draws, axis=0) - exact) <= 4 * spread / np.sqrt(150) + 1e-12).all()
+    assert 0.02 < np.median(spread) < 0.2
+
+
+def test_an_expectation_has_binomial_noise():
+    qnode = qml.QNode(lambda x: (qml.RX(x, 0), qml.expval(qml.Z(0)))[1], hq.AerDevice(seed=0))
+    values = qml.set_shots(qnode, 100)(np.full(4000, 1.0))
+    assert values.mean() == pytest.approx(np.cos(1), abs=0.005)
+    assert values.std() == pytest.approx(np.sin(1) / 10, rel=0.05)
+
+
+def test_samples_counts_and_means_come_from_the_same_shots():
+    @qml.qnode(hq.AerDevice(["a", "b", "c"], seed=0), shots=[400, 7])
+    def bell(angles):
+        qml.RY(angles, "b"), qml.CNOT(["b", "a"]), qml.X("a")
+        both = qml.sample(), qml.counts(wires=["b", "c"], all_outcomes=True)
+        return *both, qml.sample(-2 * qml.Z("a")), qml.counts(qml.Z("b")), qml.var(qml.Z("b"))
+
+    for shots, found in zip((400, 7), bell(np.array([0.0, 1.5])), strict=True):
+        bits, counts, values, signs, variances = found
+        assert bits.shape == (2, shots, 3)
+        assert (bits[..., 0] != bits[..., 1]).all()
+        assert counts[0] == {"00": shots, "01": 0, "10": 0, "11": 0}
+        assert counts[1]["10"] == signs[1][-1] == bits[1, :, 1].sum() > 0
+        assert (values == 4 * bits[..., 0] - 2).all()
+        assert variances == pytest.approx(4 * bits[..., 1].var(axis=1))
+        assert (np.diff(bits[1, :, 0]) != 0).sum() > shots / 4  # they are in no order
+
+
+def test_a_seed_repeats_and_calls_differ():
+    def two_steps(seed):
+        model = model_on(qml.device("hybridqml.aer", wires=3, seed=seed))
+        return [gradient_of(model).tolist() for _ in range(2)]
+
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    first = two_steps(0)
+    assert first == two_steps(0) != two_steps(1)
+    assert first[0] != first[1]
+    assert two_steps(None) != two_steps(None)
+    assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+
+
+def test_a_step_is_two_jobs_and_the_tracker_counts_each_circuit(jobs, monkeypatch):
+    compiled, original = [], program.Program._ideal
+    monkeypatch.setattr(program.Program, "_ideal", lambda p: compiled.append(p) or original(p))
+    model = model_on(device := hq.AerDevice(3))
+    with qml.Tracker(device) as tracker:
+        gradient_of(model, rows=32)
+    assert (tracker.totals["executions"], tracker.totals["shots"]) == (608, 608_000)
+    gradient_of(model, rows=5)
+    assert (jobs, len(compiled)) == ([32, 576, 5, 90], 1)
+
+
+def test_commuting_terms_share_a_circuit_and_a_longer_rule_takes_more():
+    @qml.qnode(device := hq.AerDevice(2), shots=100)
+    def energy(angle):
+        qml.X(0), qml.SingleExcitation(angle, [0, 1])
+        return qml.expval(
+            qml.Z(0) + qml.Z(1) + qml.Z(0) @ qml.Z(1) + qml.X(0) @ qml.X(1) + qml.X(0)
+        )
+
+    with qml.Tracker(device) as tracker:
+        energy(torch.tensor(0.3, requires_grad=True)).backward()
+    assert tracker.history["executions"] == [2, 2 * 4]
+    assert tracker.totals["shots"] == 1000
+
+
+def test_pennylanes_own_shifted_tapes_share_a_job(jobs):
+    qnode = qml.QNode(classifier, hq.AerDevice(3), max_diff=2)
+    sum(qnode(INPUTS[0], torch.tensor(WEIGHTS, requires_grad=True))).backward()
+    assert jobs == [1, 12]
+
+
+def test_a_large_batch_runs_in_pieces_with_the_same_result(jobs, monkeypatch):
+    expected = gradient_of(model_on(qml.device("default.qubit"), None), rows=20)
+    monkeypatch.setattr(program, "_BYTES_PER_JOB", 100_000)
+    torch.testing.assert_close(gradient_of(model_on(hq.AerDevice(), None), rows=20), expected)
+    assert (max(jobs), sum(jobs)) == (7, 20 * 19)
+
+
+def wide(wires, measure):
+    qml.AngleEmbedding(np.ones((2**14, wires)), range(wires))
+    return measure()
+
+
+@pytest.mark.parametrize(
+    ("options", "wires", "measure", "cause"),
+    [
+        ({}, 40, lambda: qml.expval(qml.Z(0)), "40 qubits and 16 TiB"),
+        ({"wires": 40}, 2, qml.state, "40 qubits"),
+        ({}, 20, qml.probs, "The result of probs"),
+        ({"max_qubits": 4}, 5, qml.probs, "limit of 4"),
+        ({"backend": "torino"}, 14, lambda: qml.expval(qml.Z(0)), "13 qubits under noise"),
+        ({"backend": "manila"}, 6, qml.probs, "fake_manila has 5"),
+    ],
+)
+def test_too_much_is_refused_before_memory_is_taken(options, wires, measure, cause):
+    qnode = qml.QNode(wide, hq.AerDevice(**options))
+    tracemalloc.start()
+    with pytest.raises(hq.LimitError, match=cause):
+        qnode(wires, measure)
+    assert tracemalloc.get_traced_memory()[1] < 2**25
+    tracemalloc.stop()
+
+
+def test_idle_wires_cost_nothing():
+    assert qml.QNode(classifier, hq.AerDevice(60))(np.zeros(3), 0 * WEIGHTS) == [1, 1, 1]
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))])
+@pytest.mark.parametrize("options", [{}, {"backend": "manila"}], ids=["ideal", "snapshot"])
+def test_a_copy_of_a_model_goes_on_as_the_model_does(clone, options):
+    model = model_on(hq.AerDevice(3, seed=0, **options))
+    gradient_of(model, rows=2)
+    assert gradient_of(clone(model), rows=2).tolist() == gradient_of(model, rows=2).tolist()
+
+
+def test_threads_share_a_model():
+    model, interval = model_on(hq.AerDevice(3), None), sys.getswitchinterval()
+    expected = [gradient_of(model, rows).tolist() for rows in range(1, 25)]
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            found = list(pool.map(lambda rows: gradient_of(model, rows).tolist(), range(1, 25)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert found == expected
+
+
+def test_pennylane_finds_it_without_this_package_or_torch_being_imported():
+    script = """
+import sys, pennylane as qml
+qnode = qml.QNode(lambda x: (qml.RX(x, 0), qml.expval(qml.Z(0)))[1], qml.device("hybridqml.aer"))
+assert abs(qml.grad(qnode)(qml.numpy.array(1.0)) + 0.841471) < 1e-6
+assert "torch" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"seed": -1}, {"seed": 0.5}, {"noise_model": "x"}, {"backend": "nowhere"}, {"backend": 3}],
+    ids=str,
+)
+def test_bad_arguments(options):
+    with pytest.raises(hq.InputError, match=r"seed|noise_model|snapshot"):
+        hq.AerDevice(**options)
