@@ -4,6 +4,7 @@ theme:
   highlightjs: true
 nav:
   - index.md
+  - own-circuits.md
   - layerwise.md
   - schedulers.md
   - trainers.md

@@ -64,9 +64,10 @@ def circuit_sizes(log: Log) -> None:
         "16 qubits, 2 layers, 4 rows": (partial(_classifier_step, qubits=16, layers=2), 4),
     }
     for title, (step, rows) in tasks.items():
-        whole, one = ({"rows": rows}, {"rows": 1}) if rows else ({}, {})
+        whole, one = ({"rows": rows}, {"rows": 1}) if rows else ({}, {"trained": False})
         cells = [_seconds(step(OURS, shots=shots, **whole), 3) for shots in (SHOTS, None)]
-        cells.append(timed(step("qiskit.aer", **one))[0] * (rows or 1))
+        # The stock device runs one row, or one energy of the molecule's 33.
+        cells.append(timed(step("qiskit.aer", **one))[0] * (rows or 33))
         cells += [_seconds(step(name, shots=shots, **whole), 1) for name, shots in rivals]
         log.row(title, *(f"{each:.3g}" for each in cells))
 
@@ -109,7 +110,9 @@ def _classifier_step(
     return _step_of(model.parameters(), lambda: torch.nn.functional.cross_entropy(model(X), y))
 
 
-def _molecule_step(name: str, shots: int | None = SHOTS) -> Callable[[], None]:
+def _molecule_step(
+    name: str, shots: int | None = SHOTS, trained: bool = True
+) -> Callable[[], None]:
     corners = np.array([[0, 0, 0], [1.65, 0, 0], [0.825, 1.429, 0]])
     molecule = qml.qchem.Molecule(["H"] * 3, corners, charge=1)
     hamiltonian, qubits = qml.qchem.molecular_hamiltonian(molecule)
@@ -124,7 +127,7 @@ def _molecule_step(name: str, shots: int | None = SHOTS) -> Callable[[], None]:
         return qml.expval(hamiltonian)
 
     angles = torch.zeros(len(singles) + len(doubles), dtype=torch.float64, requires_grad=True)
-    return _step_of([angles], partial(energy, angles))
+    return _step_of([angles], partial(energy, angles)) if trained else partial(energy, angles)
 
 
 def _step_of(parameters: object, loss: Callable[[], torch.Tensor]) -> Callable[[], None]:

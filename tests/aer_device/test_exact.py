@@ -55,7 +55,8 @@ def test_aer_binds_each_row_and_its_phase(name):
     circuit.global_phase = symbols[0] - 2 * symbols[1] + symbols[2]
     binding = Binding(circuit, symbols)
     binding.circuit.save_statevector()
-    binds, phases = binding.bind(BATCH)
+    angles, phases = binding.bind(BATCH)
+    binds = dict(zip(binding.parameters, angles.T.tolist(), strict=True))
     simulator = RowSimulator(method="statevector", runtime_parameter_bind_enable=True)
     for row, phase, data in zip(
         BATCH, phases, simulator.saved(binding.circuit, binds), strict=True

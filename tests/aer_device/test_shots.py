@@ -15,7 +15,7 @@ from random_circuits import value_and_gradient
 
 import hybridqml as hq
 from hybridqml.backend.aer_device import program
-from hybridqml.backend.simulator import RowSimulator
+from hybridqml.backend.aer_device.job import Job
 
 INPUTS, WEIGHTS = np.random.default_rng(0).normal(size=(2, 2, 3))
 
@@ -41,13 +41,8 @@ def gradient_of(model, rows=8):
 @pytest.fixture
 def jobs(monkeypatch):
     """The number of rows in each of Aer's jobs."""
-    sizes, saved = [], RowSimulator.saved
-
-    def counted(*arguments):
-        sizes.append(len(found := saved(*arguments)))
-        return found
-
-    monkeypatch.setattr(RowSimulator, "saved", counted)
+    sizes, run = [], Job.__call__
+    monkeypatch.setattr(Job, "__call__", lambda job, t: sizes.append(len(t)) or run(job, t))
     return sizes
 
 

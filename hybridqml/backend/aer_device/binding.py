@@ -25,12 +25,13 @@ class Binding:
 
     Attributes:
         circuit: The same gates, with plain parameters and without a global phase.
+        parameters: Those parameters.
     """
 
     def __init__(self, source: QuantumCircuit, columns: Sequence[Parameter]) -> None:
         self.circuit = QuantumCircuit(source.num_qubits)
         self._column_of = {parameter: index for index, parameter in enumerate(columns)}
-        self._parameters: list[Parameter] = []
+        self.parameters: list[Parameter] = []
         self._offsets = [0.0]  # row 0 of the map is the global phase
         self._entries: list[tuple[float, int, int]] = []
         self._inline(source, range(source.num_qubits))
@@ -38,10 +39,10 @@ class Binding:
         indices, shape = (rows.astype(int), places.astype(int)), (len(self._offsets), len(columns))
         self._map = scipy.sparse.csr_array((slopes, indices), shape=shape)
 
-    def bind(self, table: Array) -> tuple[dict[Parameter, list[float]], Array]:
-        """Return each parameter's values for these rows of columns, and each row's global phase."""
+    def bind(self, table: Array) -> tuple[Array, Array]:
+        """Return the parameters' values for each of these rows, and each row's global phase."""
         values = self._map @ table.T + np.array(self._offsets)[:, None]
-        return dict(zip(self._parameters, values[1:].tolist(), strict=True)), values[0]
+        return values[1:].T, values[0]
 
     def _inline(self, source: QuantumCircuit, qubits: Sequence[int]) -> None:
         self._add_to_row(0, source.global_phase)
@@ -59,8 +60,8 @@ class Binding:
     def _new_parameter(self, angle: Any) -> Parameter:
         self._offsets.append(0.0)
         self._add_to_row(len(self._offsets) - 1, angle)
-        self._parameters.append(Parameter(f"bound{len(self._parameters)}"))
-        return self._parameters[-1]
+        self.parameters.append(Parameter(f"bound{len(self.parameters)}"))
+        return self.parameters[-1]
 
     def _add_to_row(self, row: int, angle: Any) -> None:
         if isinstance(angle, ParameterExpression):

@@ -1,9 +1,9 @@
-"""A shape, compiled once for a place to run, and Aer's jobs for rows of its angles."""
+"""A shape, compiled once for a place to run."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,17 +14,15 @@ from qiskit.providers import BackendV2
 from hybridqml._inputs import Array
 from hybridqml.backend import noise, routing
 from hybridqml.backend.aer_device.binding import BINDABLE, Binding
+from hybridqml.backend.aer_device.job import Job
 from hybridqml.backend.aer_device.measurements import Basis
 from hybridqml.backend.aer_device.shape import Shape
-from hybridqml.backend.simulator import RowSimulator
 from hybridqml.backend.snapshots import noise_on
 from hybridqml.backend.translate import to_elementary
-from hybridqml.errors import JobError
 
 _BYTES_PER_JOB = 2**26
 _BYTES_PER_ROW, _BYTES_PER_ANGLE, _BYTES_PER_OUTCOME = 12_000, 100, 40
 _WORK_PER_JOB = 2**32  # gates times amplitudes: some seconds, since Ctrl-C waits for a job
-_SHARED_STATE_QUBITS = 14  # from here Aer's threads share one state, and not the rows
 
 
 class Outcomes(NamedTuple):
@@ -47,28 +45,6 @@ class Experiment:
     bases: tuple[Basis, ...]
     wires: tuple[Any, ...]
     reads_state: bool
-
-
-@dataclass
-class _Run:
-    """One Aer circuit, which saves its results under the labels "0", "1", and so on."""
-
-    binding: Binding
-    simulator: RowSimulator
-    qubit_cost: int
-    saves: int = 0
-    confusions: Sequence[Array] = field(default_factory=list)
-
-    def __call__(self, table: Array) -> tuple[list[Array], Array]:
-        binds, phases = self.binding.bind(table)
-        # Without parameters Aer returns one result, however many rows there are.
-        found = self.simulator.saved(self.binding.circuit, binds)
-        if len(found) != (len(table) if binds else 1):
-            raise JobError(f"Aer returned {len(found)} results for {len(table)} circuits.")
-        saved = [np.array([data[str(label)] for data in found]) for label in range(self.saves)]
-        if self.confusions:
-            saved = [noise.through(saved[0], self.confusions)]
-        return saved if binds else [each.repeat(len(table), axis=0) for each in saved], phases
 
 
 class Program:
@@ -94,31 +70,31 @@ class Program:
         self._experiment, self._require = experiment, require
         self._columns: list[Parameter] = list(ParameterVector("x", experiment.shape.starts[-1]))
         if noise_model is None and backend is None:
-            self._runs = [self._ideal()]
+            self._jobs = [self._ideal()]
         else:
-            self._runs = [self._noisy(basis, noise_model, backend) for basis in experiment.bases]
+            self._jobs = [self._noisy(basis, noise_model, backend) for basis in experiment.bases]
         outcomes = sum(2 ** len(basis.wires) for basis in experiment.bases)
         outcomes += experiment.reads_state * 2 * 2 ** len(experiment.wires)
         size = _BYTES_PER_ROW + _BYTES_PER_OUTCOME * outcomes
-        size += _BYTES_PER_ANGLE * max(run.binding.circuit.num_parameters for run in self._runs)
-        work = sum(len(run.binding.circuit) * 2**run.qubit_cost for run in self._runs)
+        size += _BYTES_PER_ANGLE * max(job.binding.circuit.num_parameters for job in self._jobs)
+        work = sum(len(job.binding.circuit) * 2**job.qubit_cost for job in self._jobs)
         self.rows_per_job = max(min(_BYTES_PER_JOB // size, _WORK_PER_JOB // work), 1)
 
     def __call__(self, table: Array) -> Outcomes:
         """Return the outcomes for at most `rows_per_job` rows of angles."""
-        found = [run(table) for run in self._runs]
+        found = [job(table) for job in self._jobs]
         saved = [each for arrays, _ in found for each in arrays]
         if not self._experiment.reads_state:
             return Outcomes(saved, None)
         return Outcomes(saved[1:], saved[0] * np.exp(1j * found[0][1])[:, None])
 
-    def _ideal(self) -> _Run:
+    def _ideal(self) -> Job:
         experiment = self._experiment
         # Qiskit counts the first qubit as the least significant, and PennyLane the last wire.
         qubit_of = {wire: qubit for qubit, wire in enumerate(reversed(experiment.wires))}
         source = experiment.shape.translated(self._columns, qubit_of, native=True)
-        run = _Run(Binding(source, self._columns), _simulator(len(qubit_of)), len(qubit_of))
-        circuit = run.binding.circuit
+        binding = Binding(source, self._columns)
+        circuit = binding.circuit
         if experiment.reads_state:
             circuit.save_statevector(label="0")
         for label, basis in enumerate(experiment.bases, experiment.reads_state):
@@ -127,10 +103,9 @@ class Program:
             circuit.save_probabilities([qubit_of[w] for w in basis.wires[::-1]], label=str(label))
             if basis is not experiment.bases[-1]:
                 circuit.compose(Binding(rotation.inverse(), []).circuit, inplace=True)
-        run.saves = experiment.reads_state + len(experiment.bases)
-        return run
+        return Job(binding, experiment.reads_state + len(experiment.bases), len(qubit_of))
 
-    def _noisy(self, basis: Basis, model: Any, backend: BackendV2 | None) -> _Run:
+    def _noisy(self, basis: Basis, model: Any, backend: BackendV2 | None) -> Job:
         qubit_of = {wire: qubit for qubit, wire in enumerate(self._experiment.wires)}
         circuit = self._experiment.shape.translated(self._columns, qubit_of, native=False)
         circuit.compose(
@@ -151,18 +126,7 @@ class Program:
         # Saved probabilities meet none of the errors of a measurement.
         confusions = noise.append_measurement_errors(model, binding.circuit, read) if model else []
         binding.circuit.save_probabilities(read, label="0")
-        simulator = _simulator(2 * len(used), method="density_matrix", noise_model=model)
-        return _Run(binding, simulator, 2 * len(used), 1, confusions)
-
-
-def _simulator(qubit_cost: int, method: str = "statevector", **options: Any) -> RowSimulator:
-    return RowSimulator(
-        method=method,
-        runtime_parameter_bind_enable=True,
-        enable_truncation=method != "statevector",
-        max_parallel_experiments=1 if qubit_cost >= _SHARED_STATE_QUBITS else 0,
-        **options,
-    )
+        return Job(binding, 1, 2 * len(used), model, confusions)
 
 
 def _gates_under(model: Any) -> list[str]:
