@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import math
-import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -28,10 +27,10 @@ from hybridqml.linalg import readout
 from hybridqml.linalg.inverter import Inverter
 from hybridqml.linalg.results import Resources
 from hybridqml.optim.history import Measurement
-from hybridqml.optim.hooks import weakly
 from hybridqml.optim.problem import Problem
 from hybridqml.optim.problem_scheduler import ProblemScheduler
 from hybridqml.optim.progress import FreezeWatch
+from hybridqml.optim.rates import pretending
 
 # The estimate is `None` if too few shots were accepted.
 _Distance = tuple[readout.Estimate[float] | None, Resources]
@@ -86,7 +85,7 @@ class QuantumAdaptiveLR(ProblemScheduler):
         (0.53, 0.169)
     """
 
-    _rule = "adaptive"
+    _rule, _format_version, _registers = "adaptive", 1, 2
     _method = "swap"
     _own_share = 1.0  # what the tests since this scheduler was built have left of the rate
 
@@ -123,17 +122,15 @@ class QuantumAdaptiveLR(ProblemScheduler):
         super().__init__(
             optimizer,
             problem,
-            backend=backend,
-            tol=tol,
-            max_passes=max_passes,
+            backend,
+            tol,
+            max_passes,
             synchronize=synchronize,
             last_epoch=last_epoch,
         )
-        self._count_steps()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_freeze": FreezeWatch()} | state)
-        self._count_steps()  # a copied optimizer has lost its hooks
+        super().__setstate__({"_freeze": FreezeWatch()} | state)
 
     @torch.compiler.disable
     def get_lr(self) -> list[float | torch.Tensor]:
@@ -154,12 +151,7 @@ class QuantumAdaptiveLR(ProblemScheduler):
         rates = self.get_lr()
         return list(self.base_lrs) if self.last_epoch == 0 else rates
 
-    def _count_steps(self) -> None:
-        hook = self.optimizer.register_step_post_hook(weakly(self._count_step))
-        weakref.finalize(self, hook.remove)
-
-    @torch.compiler.disable
-    def _count_step(self, *_: object) -> None:
+    def _after_step(self) -> None:
         """Watch from the optimizer's side, because a successor inherits the shrunken rate."""
         groups = self.optimizer.param_groups
         share = max(float(group["lr"]) for group in groups) / (max(self.base_lrs) or math.inf)
@@ -231,16 +223,9 @@ class QuantumAdaptiveLR(ProblemScheduler):
         """Build the classical scheduler on top of `rates`, and return it with its first rates."""
         if self._hand_over is None:
             raise InputError("The checkpoint was saved after a hand-over. Pass the same hand_over.")
-        groups = self.optimizer.param_groups
-        originals = [group["lr"] for group in groups]
-        for group, rate in zip(groups, rates, strict=True):
-            group.update(lr=rate, initial_lr=rate)
-        try:
+        with pretending(self.optimizer.param_groups, rates):
             successor = self._hand_over(self.optimizer)
             rates = self._rates()
-        finally:
-            for group, original in zip(groups, originals, strict=True):
-                group["lr"] = original
         if not isinstance(successor, LRScheduler) or isinstance(successor, ReduceLROnPlateau):
             raise InputError("hand_over must return a torch scheduler that steps without a metric.")
         return successor, rates

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+Entry = TypeVar("Entry")
+
+_MEASURED = ("rate", "value", "standard_error")
 
 
 @dataclass(frozen=True)
@@ -36,30 +41,64 @@ class Measurement:
     fallback: bool
 
 
-class History(list[Measurement]):
-    """A list of `Measurement`s, oldest first."""
+class BaseHistory(list[Entry]):
+    """A list of measurements, oldest first. Their rates and values may be dicts, by group."""
+
+    _entry: ClassVar[type[Any]]
+    _value_label: ClassVar = "measured value"
+    _is_by_group: ClassVar = False
+
+    @classmethod
+    def _from_dicts(cls, entries: list[dict[str, Any]]) -> Self:
+        return cls(cls._entry(**entry) for entry in entries)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row per measurement."""
+        """Return one row per measurement. With groups, `frame["rate"]` has a column for each."""
         import pandas as pd
 
-        frame = pd.DataFrame(self, columns=[field.name for field in fields(Measurement)])
-        return frame.astype({"value": float, "standard_error": float, "fallback": bool})
+        columns: dict[tuple[str, str], Any] = {}
+        for field in (each.name for each in fields(self._entry)):
+            if field not in _MEASURED:
+                columns[field, ""] = [getattr(entry, field) for entry in self]
+                continue
+            for name in self._groups():
+                columns[field, name] = pd.Series(self._series(field, name), dtype=float)
+        frame = pd.DataFrame(columns).astype({("fallback", ""): bool})
+        return frame if self._is_by_group else frame.droplevel(1, axis="columns")
 
     def plot(self) -> Figure:
-        """Plot the rate, and the measured value with bars of two standard errors."""
-        from hybridqml._plotting import new_figure, scale_to_fit
+        """Plot each rate, and each measured value with bars of two standard errors."""
+        from hybridqml._plotting import literal, new_figure, scale_to_fit
 
+        figure, (rates, values) = new_figure(rows=2, size=(8.5, 5.6))
         frame = self.to_frame()
-        figure, (rates, values) = new_figure(rows=2)
-        rates.plot(frame.step, frame.rate, marker=".")
-        values.errorbar(frame.step, frame.value, 2 * frame.standard_error, fmt=".", capsize=2)
+        for name in self._groups():
+            rate, value, error = (self._series(field, name) for field in _MEASURED)
+            rates.plot(frame.step, rate, marker=".", label=literal(name))
+            values.errorbar(frame.step, value, [2 * each for each in error], fmt=".", capsize=2)
         if frame.fallback.any():
             classical = frame[frame.fallback]
-            rates.plot(classical.step, classical.rate, "x", color="C3", label="classical fallback")
-            rates.legend()
+            highest = classical[["rate"]].max(axis=1)
+            rates.plot(classical.step, highest, "kx", label="classical fallback")
         rates.set(ylabel="learning rate")
-        values.set(xlabel="step", ylabel="measured value ± 2 s.e.")
-        scale_to_fit(rates, frame.rate)
-        scale_to_fit(values, frame.value)
+        values.set(xlabel="step", ylabel=f"{self._value_label} ± 2 s.e.")
+        for axes, field in ((rates, "rate"), (values, "value")):
+            scale_to_fit(axes, [v for name in self._groups() for v in self._series(field, name)])
+        if rates.get_legend_handles_labels()[1]:
+            figure.legend(loc="outside right center", frameon=False)
         return figure
+
+    def _groups(self) -> list[str]:
+        entries: list[Any] = self
+        return [*dict.fromkeys(n for e in entries for n in e.rate)] if self._is_by_group else [""]
+
+    def _series(self, field: str, name: str) -> list[float]:
+        values = (getattr(entry, field) for entry in self)
+        picked = (value.get(name) if self._is_by_group else value for value in values)
+        return [math.nan if value is None else value for value in picked]
+
+
+class History(BaseHistory[Measurement]):
+    """A list of `Measurement`s, oldest first, with `to_frame()` and `plot()`."""
+
+    _entry = Measurement

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,14 +12,16 @@ from torch.optim import SGD
 
 from hybridqml.backend import Backend
 from hybridqml.errors import InputError
-from hybridqml.optim import hooks
+from hybridqml.optim import rates
 from hybridqml.optim.history import Measurement
-from hybridqml.optim.hooks import Setting, StepHooks
 from hybridqml.optim.mismatch import MismatchWatch
 from hybridqml.optim.polyak_rule import Rule, Step, Trust
 from hybridqml.optim.problem import USE_LAYERWISE, Problem, Slot
 from hybridqml.optim.problem_scheduler import ProblemScheduler
 from hybridqml.optim.progress import StallWatch
+from hybridqml.optim.steps import Steps
+
+_RESTART = 1e-30  # at a momentum of exactly 0, SGD would leave its buffer stale
 
 
 class QuantumPolyakLR(ProblemScheduler):
@@ -69,7 +72,7 @@ class QuantumPolyakLR(ProblemScheduler):
         tensor([ 1., -2.])
     """
 
-    _rule = "polyak"
+    _rule, _format_version = "polyak", 1
 
     def __init__(
         self,
@@ -87,27 +90,28 @@ class QuantumPolyakLR(ProblemScheduler):
         super().__init__(
             optimizer,
             problem,
-            backend=backend,
-            tol=tol,
-            max_passes=max_passes,
+            backend,
+            tol,
+            max_passes,
             synchronize=synchronize,
             last_epoch=last_epoch,
         )
-        hooks.begin(self.optimizer)
+        if rates.is_fresh(self.optimizer):  # a warm-up may have lowered the rates already
+            for group in self.optimizer.param_groups:
+                group.setdefault("full_lr", float(group["initial_lr"]))
 
     @torch.compiler.disable
     def get_lr(self) -> list[float | torch.Tensor]:
         """Arm the next step, and return the rates of the last. The next needs its gradient."""
-        StepHooks.of(self.optimizer).arm(self)
+        Steps.of(self.optimizer).arm(self)
         self._rates()
-        return [hooks.shown(group) for group in self.optimizer.param_groups]
+        return [rates.show(group) for group in self.optimizer.param_groups]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_hook_state": self._rule_state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_stall": StallWatch()} | state)
-        # A copied optimizer has lost its hooks.
+        super().__setstate__({"_stall": StallWatch()} | state)
         self._load_rule_state(self.__dict__.pop("_hook_state"))
 
     def _check_optimizer(self) -> None:
@@ -131,18 +135,28 @@ class QuantumPolyakLR(ProblemScheduler):
                 f"Give momentum to all of them or to none. {USE_LAYERWISE}"
             )
 
-    def _choose(self, gradient_scale: float, plain_rate: float | None) -> Setting | None:
+    def _steer_step(self, undo: ExitStack) -> None:
+        groups = self.optimizer.param_groups
+        if _hide_non_finite(groups, undo) or vars(self.optimizer).get("found_inf"):
+            return
         self._check_optimizer()
         self._rates()
         largest = max(float(rate) for rate in self.base_lrs)
         ratios = [float(rate) / largest if largest else 1.0 for rate in self.base_lrs]
-        result = self._once(partial(self._measure, ratios, gradient_scale, plain_rate))
+        # A fused optimizer unscales inside its step, after this.
+        scale = float(getattr(self.optimizer, "grad_scale", None) or 1.0)
+        follows_plain_step = groups[0].get("measured_lr", 0) is None
+        plain_rate = max(map(rates.own_rate, groups)) if follows_plain_step else None
+        result = self._once(partial(self._measure, ratios, scale, plain_rate))
         if result is None:
-            return None
+            return
         rate, momentum, self._trust, measurement = result
         if measurement is not None:
             self.history.append(measurement)
-        return Setting([rate * ratio for ratio in ratios], momentum)
+        for group, ratio in zip(groups, ratios, strict=True):
+            undo.callback(rates.override(group, rate * ratio))
+            undo.callback(group.update, momentum=group["momentum"])
+            group["momentum"] = group["momentum"] and (momentum or _RESTART)
 
     def _measure(
         self, ratios: list[float], gradient_scale: float, plain_rate: float | None
@@ -188,7 +202,7 @@ class QuantumPolyakLR(ProblemScheduler):
 
     def _rule_state(self) -> dict[str, Any]:
         return {
-            "armed": StepHooks.of(self.optimizer).is_armed_by(self),
+            "armed": self in Steps.of(self.optimizer).armed,
             "caution": self._trust.caution,
             "recent_losses": list(self._trust.losses),
         }
@@ -196,8 +210,19 @@ class QuantumPolyakLR(ProblemScheduler):
     def _load_rule_state(self, state: dict[str, Any]) -> None:
         trust = Trust(float(state["caution"]), tuple(map(float, state["recent_losses"])))
         armed, self._trust = bool(state["armed"]), trust
-        step_hooks = StepHooks.of(self.optimizer)
-        (step_hooks.arm if armed else step_hooks.disarm)(self)
+        steps = Steps.of(self.optimizer)
+        (steps.arm if armed else steps.armed.discard)(self)
+
+
+def _hide_non_finite(groups: list[rates.Group], undo: ExitStack) -> bool:
+    """Make SGD skip a step with a non-finite gradient. Even a zero rate would spread NaN."""
+    pairs = [(t, t.grad) for group in groups for t in group["params"] if t.grad is not None]
+    if all(gradient.to_dense().isfinite().all() for _, gradient in pairs):
+        return False
+    for tensor, gradient in pairs:
+        undo.callback(setattr, tensor, "grad", gradient)
+        tensor.grad = None
+    return True
 
 
 def _gradient(slot: Slot, scale: float) -> torch.Tensor:

@@ -10,11 +10,13 @@ from torch import optim
 from torch.optim import Optimizer
 
 from hybridqml._inputs import qubits_for
+from hybridqml.backend import Backend, Sampler
 from hybridqml.errors import InputError, LimitError
 from hybridqml.linalg.hhl.embedding import embed_factor
 from hybridqml.linalg.hhl.inverter import EmbeddedInverter
 from hybridqml.linalg.shortest.choice import inverter_for
-from hybridqml.optim.history import History, Measurement
+from hybridqml.optim.hhl_settings import hhl_settings
+from hybridqml.optim.history import History
 from hybridqml.optim.problem import USE_LAYERWISE, Problem, Quadratic, Slot
 from hybridqml.optim.scheduler import QuantumScheduler
 
@@ -29,8 +31,18 @@ class ProblemScheduler(QuantumScheduler):
     """A scheduler that solves a least-squares model of the whole problem."""
 
     history: History
+    _history_kind = History
+    _registers = 1  # of data, in a measurement's circuit
 
-    def __init__(self, optimizer: Optimizer, problem: Problem, **options: Any) -> None:
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        problem: Problem,
+        backend: Backend | None,
+        tol: float | None,
+        max_passes: int | None,
+        **options: Any,
+    ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(
                 f"problem must be a LeastSquares or a GaussNewton, not {type(problem).__name__}. "
@@ -38,21 +50,14 @@ class ProblemScheduler(QuantumScheduler):
             )
         self._problem = problem
         self._prepared: tuple[Hashable, EmbeddedInverter] | None = None
-        super().__init__(optimizer, **options)
+        self._tol, self._max_passes = hhl_settings(sampler := Sampler(backend), tol, max_passes)
+        super().__init__(optimizer, sampler, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_prepared": None}
 
-    def _history_of(self, entries: list[dict[str, Any]]) -> History:
-        return History(Measurement(**entry) for entry in entries)
-
     def _check_task(self) -> None:
-        slots = self._slots(lambda tensor: tensor.requires_grad)
-        if not any(slot.trained for slot in slots):
-            raise InputError(
-                "None of the optimizer's parameters requires a gradient. Unfreeze one."
-            )
-        quadratic = self._linearise(slots)
+        quadratic = self._linearise(self._slots(lambda tensor: tensor.requires_grad))
         if quadratic is None:
             raise InputError(
                 "The parameters or the loss hold NaN or infinite values. Initialise them again."
@@ -65,7 +70,7 @@ class ProblemScheduler(QuantumScheduler):
     def _check_width(self, inverter: EmbeddedInverter, outputs: int) -> None:
         data = inverter.block.system_qubits + qubits_for(outputs)
         clock = 0 if self._sampler.target.is_ideal else inverter.block.clock_qubits
-        qubits = 2 + clock + data * (2 if self._rule == "adaptive" else 1)
+        qubits = 2 + clock + data * self._registers
         self._sampler.require(qubits, "A measurement", "Use fewer features or outputs")
 
     def _slots(self, is_trained: Callable[[torch.Tensor], bool]) -> list[Slot]:

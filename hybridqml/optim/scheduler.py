@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any, ClassVar, TypeVar
 
@@ -10,35 +11,29 @@ import torch
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from hybridqml._inputs import whole_number
-from hybridqml.backend import Backend, Sampler
+from hybridqml.backend import Sampler
 from hybridqml.errors import InputError
-from hybridqml.linalg.inverter import check_tol
+from hybridqml.optim import rates
+from hybridqml.optim.history import BaseHistory
 from hybridqml.optim.replicas import check_whole, on_first_rank
-
-FORMAT_VERSION = 1
-
-_TOL = 1e-4
-_NOISY_TOL = 1e-2  # under noise, the gates of a larger clock cost more accuracy than they buy
-_MAX_PASSES = 10_001
+from hybridqml.optim.steps import Closure, Steps
 
 Result = TypeVar("Result")
 
 
 class QuantumScheduler(LRScheduler):
-    """A scheduler that measures with HHL."""
+    """A scheduler that measures with circuits.
+
+    A subclass names its `_rule`, the `_format_version` of its checkpoint and its `_history_kind`.
+    It sees the optimizer's steps through `_before_step`, `_steer_step` and `_after_step`.
+    """
 
     _rule: ClassVar[str]
+    _format_version: ClassVar[int]
+    _history_kind: ClassVar[type[BaseHistory[Any]]]
 
     def __init__(
-        self,
-        optimizer: Optimizer,
-        *,
-        backend: Backend | None,
-        tol: float | None,
-        max_passes: int | None,
-        synchronize: bool,
-        last_epoch: int,
+        self, optimizer: Optimizer, sampler: Sampler, *, synchronize: bool, last_epoch: int
     ) -> None:
         # Accelerate and Lightning wrap the optimizer that really steps.
         while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
@@ -48,23 +43,23 @@ class QuantumScheduler(LRScheduler):
                 f"optimizer must be a torch optimizer, not {type(optimizer).__name__}."
             )
         self.optimizer = optimizer
-        self.history = self._history_of([])
-        self._sampler = Sampler(backend)
-        self._synchronize = synchronize
-        noisy = self._sampler.target.is_noisy
-        self._tol = (_NOISY_TOL if noisy else _TOL) if tol is None else check_tol(tol)
-        if max_passes is None:
-            max_passes = _MAX_PASSES if self._sampler.target.is_ideal else 1
-        self._max_passes = whole_number(max_passes, "max_passes")
+        self.history: Any = self._history_kind()
+        self._sampler, self._synchronize = sampler, synchronize
         # The base class writes to the optimizer, so every check comes before it.
         self._check_optimizer()
+        self._require_trained_weights()
         self._check_task()
         super().__init__(optimizer, last_epoch)
+        Steps.of(optimizer).observers[self] = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        Steps.of(self.optimizer).observers[self] = None  # a copied optimizer has lost its hooks
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state as plain Python values, which load with `weights_only=True`."""
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": self._format_version,
             "rule": self._rule,
             "last_epoch": self.last_epoch,
             "step_count": self._step_count,
@@ -80,7 +75,7 @@ class QuantumScheduler(LRScheduler):
         """Resume from `state_dict()`. Load the optimizer's state too, before or after."""
         self._check_checkpoint(state_dict)
         try:
-            history = self._history_of(state_dict["history"])
+            history = self._history_kind._from_dicts(state_dict["history"])
             key = [int(part) for part in state_dict["sampler_key"]]
             base, last = (self._like_rates(state_dict[name]) for name in ("base_lrs", "last_lr"))
             counts = [int(state_dict[n]) for n in ("last_epoch", "step_count", "sampler_position")]
@@ -92,8 +87,14 @@ class QuantumScheduler(LRScheduler):
         self.history, self.base_lrs, self._last_lr, self._sampler.key = history, base, last, key
         self.last_epoch, self._step_count, self._sampler.position = counts
 
-    def _history_of(self, entries: list[dict[str, Any]]) -> Any:
-        raise NotImplementedError
+    def _before_step(self, closure: Closure | None) -> None:
+        """Hear that the optimizer is about to step, with this closure or without one."""
+
+    def _steer_step(self, undo: ExitStack) -> None:
+        """If armed, change the step once its gradient exists. `undo` runs when it is over."""
+
+    def _after_step(self) -> None:
+        """Hear that the optimizer has stepped. Its groups still hold the rates that it took."""
 
     def _check_task(self) -> None:
         """Refuse what cannot be measured, before the optimizer is touched."""
@@ -115,16 +116,24 @@ class QuantumScheduler(LRScheduler):
                 if tensor.is_complex():
                     raise InputError("Complex parameters are not supported. Use real ones.")
 
+    def _require_trained_weights(self) -> None:
+        if not any(
+            t.requires_grad for group in self.optimizer.param_groups for t in group["params"]
+        ):
+            raise InputError(
+                "None of the optimizer's parameters requires a gradient. Unfreeze one."
+            )
+
     def _check_checkpoint(self, state: dict[str, Any]) -> None:
         if not isinstance(state, dict) or state.get("rule") != self._rule:
             raise InputError(
                 f"This is not the state of a {type(self).__name__}. Load it into the kind of "
                 "scheduler that saved it."
             )
-        if state.get("format_version") != FORMAT_VERSION:
+        if state.get("format_version") != self._format_version:
             raise InputError(
                 f"The checkpoint has format version {state.get('format_version')!r}, and this "
-                f"release reads version {FORMAT_VERSION}. Upgrade hybridqml."
+                f"release reads version {self._format_version}. Upgrade hybridqml."
             )
 
     def _like_rates(self, saved: list[float]) -> list[float | torch.Tensor]:
@@ -146,6 +155,19 @@ class QuantumScheduler(LRScheduler):
         for group in groups[len(self.base_lrs) :]:
             self.base_lrs.append(group.setdefault("initial_lr", float(group["lr"])))
         return [float(group["lr"]) for group in groups]
+
+    @property
+    def _is_in_charge(self) -> bool:
+        return self.last_epoch >= 0  # SequentialLR sets back one whose turn has not come
+
+    def _take_over(self) -> list[float | torch.Tensor]:
+        """Return the first rates. A chained warm-up's are kept, and a finished decay's are not."""
+        is_fresh, first = rates.is_fresh(self.optimizer), list[float | torch.Tensor]()
+        groups = self.optimizer.param_groups
+        for group, rate, base in zip(groups, self._rates(), self.base_lrs, strict=True):
+            own = rate if is_fresh and not rates.is_lent(group) else float(base)
+            first.append(rates.start(group, rate if rates.is_lent(group) else own, own))
+        return first
 
     def _once(self, measure: Callable[[], Result]) -> Result:
         """Run a measurement once for all replicas."""

@@ -338,3 +338,47 @@ def test_a_refusal_leaves_the_optimizer_as_it_was(rule, problem, message):
     with pytest.raises(hq.HybridQMLError, match=message):
         RULES[rule](optimizer, problem)
     assert (optimizer.state_dict(), set(vars(optimizer))) == before
+
+
+def rate_taken(loop):
+    """Take a step of SGD alone, and return its rate."""
+    before = loop.model.weight.detach().clone()
+    loop.optimizer.step(loop.closure)
+    return ((before - loop.model.weight).norm() / loop.model.weight.grad.norm()).item()
+
+
+@pytest.mark.parametrize("factor", [0.8, 0.1**0.1, 1 / np.pi])
+@pytest.mark.parametrize("rule", ["polyak", "layerwise"])
+def test_a_successor_builds_on_the_users_rate_whatever_its_factor(rule, factor):
+    loop = Loop(rule, momentum=0, lr=0.01)
+    loop.run(3)
+    rate_taken(loop)
+    successor = torch.optim.lr_scheduler.MultiplicativeLR(loop.optimizer, lambda _: factor)
+    for power in (1, 2):
+        successor.step()
+        assert rate_taken(loop) == pytest.approx(0.01 * factor**power, rel=1e-3)
+
+
+@pytest.mark.parametrize("rule", ["polyak", "layerwise"])
+def test_a_rate_that_is_set_by_hand_stays(rule):
+    loop = Loop(rule, momentum=0)
+    loop.run(3)
+    loop.optimizer.param_groups[0]["lr"] = 0.002
+    rate_taken(loop)
+    assert [rate_taken(loop), rate_taken(loop)] == pytest.approx([0.002] * 2, rel=1e-2)
+
+
+@pytest.mark.parametrize("ours_first", [False, True])
+@pytest.mark.parametrize("rule", ["polyak", "layerwise"])
+def test_any_chained_factor_scales_the_measured_rate(rule, ours_first):
+    loop, factor = Loop(rule, momentum=0), 0.1**0.1
+    links = [ExponentialLR(loop.optimizer, factor), loop.quantum][:: -1 if ours_first else 1]
+    loop.scheduler = ChainedScheduler(links)
+    loop.run(3)
+    taken = rate_taken(loop)
+    measured = loop.quantum.history[-1]
+    if rule == "layerwise":  # its history is as of its last measurement, and its decay goes on
+        settling = ((100 + measured.step) / 103) ** 0.5
+        assert taken == pytest.approx(factor**3 * settling * max(measured.rate.values()), rel=1e-3)
+    else:
+        assert taken == pytest.approx(factor**3 * measured.rate, rel=1e-3)

@@ -1,4 +1,4 @@
-"""Optimizer hooks that keep what is needed to retrace one step."""
+"""Keeping what is needed to retrace one step."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim import SGD, Adafactor, Optimizer
 
-from hybridqml.optim.hooks import weakly
-from hybridqml.optim.layerwise import loan
-from hybridqml.optim.layerwise.replay import Closure, LastCall
+from hybridqml.optim.layerwise.replay import LastCall
+from hybridqml.optim.steps import Closure
 
 SMALL_STEP = 1e-3  # of a group's size: harmless, yet well above float32's rounding
 
@@ -76,7 +75,7 @@ class Step:
 
 
 class Recorder:
-    """Records the optimizer's latest step while one is wanted. Its hooks go when it does.
+    """Records the optimizer's latest step while one is wanted.
 
     Attributes:
         steps: The optimizer's steps so far, while the scheduler was in charge.
@@ -86,24 +85,17 @@ class Recorder:
             normalisation, and must not earn longer ones by that.
     """
 
-    def __init__(
-        self, optimizer: Optimizer, model: nn.Module | None, in_charge: Callable[[], bool]
-    ) -> None:
+    def __init__(self, model: nn.Module | None) -> None:
         self.steps, self.due, self.calm = 0, 1, 0.0
         self.sizes: list[float] = []
-        self._model, self._in_charge = model, in_charge
+        self._model = model
         self._step: Step | None = None
         self._pending: Step | None = None
         self._last_call = LastCall()
-        loan.watch(optimizer)  # first, so that a step is recorded at the rate that it takes
-        self._handles = [
-            optimizer.register_step_pre_hook(weakly(self._before)),
-            optimizer.register_step_post_hook(weakly(self._after)),
-        ]
+        self._stop_watching: Callable[[], object] = lambda: None
         if model is not None:
-            self._handles.append(model.register_forward_pre_hook(self._last_call, with_kwargs=True))
-        for handle in self._handles:
-            weakref.finalize(self, handle.remove)
+            handle = model.register_forward_pre_hook(self._last_call, with_kwargs=True)
+            self._stop_watching = weakref.finalize(self, handle.remove)
 
     @property
     def state(self) -> tuple[int, int, float, list[float]]:
@@ -120,25 +112,23 @@ class Recorder:
         if step is None:
             return None
         if closure := closure or step.closure:
-            for handle in self._handles[2:]:
-                handle.remove()  # the model's calls need not be watched
+            self._stop_watching()  # the model's calls are not needed
         elif self._model is not None:
             closure = self._last_call.closure(self._model)
         return Step(step.moves, closure)
 
-    @torch.compiler.disable
-    def _before(self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def before(self, optimizer: Optimizer, closure: Closure | None) -> None:
+        """Copy the weights, if this step is due."""
         self._pending = self._step = None
-        if self._in_charge() and self.steps + 1 >= self.due:
-            closure = args[1] if len(args) > 1 else kwargs.get("closure")
+        if self.steps + 1 >= self.due:
             moves = [_move_of(group, optimizer) for group in optimizer.param_groups]
             self._pending = Step(moves, closure)
 
-    @torch.compiler.disable
-    def _after(self, optimizer: Optimizer, *_: Any) -> None:
+    def after(self, optimizer: Optimizer) -> None:
+        """Count the step, and size it up if it was recorded."""
         step, self._pending = self._pending, None
         # Under GradScaler, a fused optimizer is called even for a step that it skips.
-        if getattr(optimizer, "found_inf", 0) or not self._in_charge():
+        if getattr(optimizer, "found_inf", 0):
             return
         self.steps += 1
         if isinstance(optimizer, SGD):

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from hybridqml._inputs import Array
+from hybridqml.optim.steps import Closure
 from hybridqml.errors import InputError
 
-Closure: TypeAlias = Callable[[], Any]
 
 NEEDS_CLOSURE = (
     "QuantumLayerwiseLR must run the batch again. Call scheduler.step(lambda: loss_fn(model(x), "

@@ -43,8 +43,6 @@ _EAGER = 4  # measurements that it follows in full, because it starts far too lo
 _MEMORY = 0.8  # the most that a reading is worth of the next
 _FORGETTING = 5  # until then reading k has weight k^this, because training changes fastest at first
 
-_HOLD = 0.6  # of the run, before the rates fall
-_SETTLING_STEPS = 100
 _LOST_IN_ROUNDING = 1e-4
 
 
@@ -196,10 +194,3 @@ def after_standstill(memory: Memory, rates: Sequence[float]) -> Memory:
 def spacing(steps: int, every: int) -> int:
     """Return the steps until the next measurement. Curvature changes fastest at the start."""
     return min(every, 1 + steps // 2)
-
-
-def envelope(step: int, total_steps: int | None) -> float:
-    """Return the share of the measured rates that a step is taken at."""
-    if total_steps is None:
-        return (1 + step / _SETTLING_STEPS) ** -0.5
-    return min(max(total_steps - step, 1) / ((1 - _HOLD) * total_steps), 1.0)

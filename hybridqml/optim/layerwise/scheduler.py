@@ -11,16 +11,19 @@ from torch import nn
 from torch.optim import LBFGS, SGD, Optimizer, Rprop
 
 from hybridqml._inputs import Array, qubits_for, whole_number
-from hybridqml.backend import Backend
+from hybridqml.backend import Backend, Sampler
 from hybridqml.errors import InputError, LimitError, warn_accuracy
 from hybridqml.linalg.readout import Estimate
-from hybridqml.optim.hooks import weakly
-from hybridqml.optim.layerwise import loan, rule
+from hybridqml.optim import rates
+from hybridqml.optim.envelope import envelope
+from hybridqml.optim.hhl_settings import hhl_settings
+from hybridqml.optim.layerwise import rule
 from hybridqml.optim.layerwise.groups import names_of
 from hybridqml.optim.layerwise.history import LayerHistory, LayerMeasurement
 from hybridqml.optim.layerwise.probe import Probe, Reading
 from hybridqml.optim.layerwise.recorder import Recorder, Step
-from hybridqml.optim.layerwise.replay import NEEDS_CLOSURE, Closure
+from hybridqml.optim.layerwise.replay import NEEDS_CLOSURE
+from hybridqml.optim.steps import Closure
 from hybridqml.optim.layerwise.system import solve_rates
 from hybridqml.optim.replicas import from_every_rank
 from hybridqml.optim.scheduler import QuantumScheduler
@@ -79,7 +82,7 @@ class QuantumLayerwiseLR(QuantumScheduler):
         tensor([ 1., -2.])
     """
 
-    _rule = "layerwise"
+    _rule, _format_version, _history_kind = "layerwise", 1, LayerHistory
     history: LayerHistory
 
     def __init__(
@@ -107,15 +110,9 @@ class QuantumLayerwiseLR(QuantumScheduler):
         self._closure: Closure | None = None
         self._warned_of_rare_steps = False
         self._memory = rule.Memory.empty()
-        super().__init__(
-            optimizer,
-            backend=backend,
-            tol=_TOL,
-            max_passes=None,
-            synchronize=synchronize,
-            last_epoch=last_epoch,
-        )
-        self._recorder = Recorder(self.optimizer, model, weakly(self._is_in_charge))
+        self._tol, self._max_passes = hhl_settings(sampler := Sampler(backend), _TOL, None)
+        super().__init__(optimizer, sampler, synchronize=synchronize, last_epoch=last_epoch)
+        self._recorder = Recorder(model)
 
     def step(self, closure: Closure | None = None) -> None:  # type: ignore[override]
         """Update the rates, after `optimizer.step()`. If this raises, nothing has changed.
@@ -138,53 +135,36 @@ class QuantumLayerwiseLR(QuantumScheduler):
     @torch.compiler.disable
     def get_lr(self) -> list[float | torch.Tensor]:
         """Measure if it is time to, and return the rates."""
-        rates, groups = self._rates(), self.optimizer.param_groups
         if self._is_initial:
-            return self._take_over(rates)
-        own = [float(g.get(loan.OWN_RATE, rate)) for g, rate in zip(groups, rates, strict=True)]
-        # Whatever else scales the rates, such as a chained warm-up, keeps its effect.
-        factors = [
-            1.0 if loan.is_own(group, rate) or not before else rate / before
-            for group, rate, before in zip(groups, rates, own, strict=True)
-        ]
-        memory = self._memory.extended(own)
+            return self._take_over()
+        self._rates()
+        memory = self._memory.extended([float(rate) for rate in self.base_lrs])
         if (step := self._recorder.take(self._closure)) is not None:
             memory = self._measure(step, memory)
-        self._memory, lent = memory, self._enveloped(memory)
-        loan.lend(self.optimizer, lent)
-        return [rate * factor for rate, factor in zip(lent, factors, strict=True)]
+        self._memory = memory
+        return list(map(rates.lend, self.optimizer.param_groups, self._enveloped(memory)))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_recorder": self._recorder.state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        # A copied optimizer has lost its hooks.
-        self._recorder = Recorder(self.optimizer, self._model, weakly(self._is_in_charge))
+        super().__setstate__(state | {"_recorder": Recorder(state["_model"])})
         self._recorder.state = state["_recorder"]
 
-    def _is_in_charge(self) -> bool:
-        return self.last_epoch >= 0  # SequentialLR sets back one whose turn has not come
+    def _before_step(self, closure: Closure | None) -> None:
+        if self._is_in_charge:
+            self._recorder.before(self.optimizer, closure)
 
-    def _take_over(self, rates: list[float]) -> list[float | torch.Tensor]:
-        """Return the first rates. A chained warm-up's are kept, and a finished decay's are not."""
-        is_fresh = not (self.optimizer.state or getattr(self.optimizer, "_opt_called", False))
-        first: list[float | torch.Tensor] = []
-        for group, rate, base in zip(
-            self.optimizer.param_groups, rates, self.base_lrs, strict=True
-        ):
-            is_resumed = loan.is_own(group, rate)
-            if not is_resumed:
-                group[loan.OWN_RATE] = float(base)
-            first.append(rate if is_fresh or is_resumed else float(base))
-        return first
+    def _after_step(self) -> None:
+        if self._is_in_charge:
+            self._recorder.after(self.optimizer)
 
     def _get_closed_form_lr(self) -> list[float | torch.Tensor]:
         """Take over at a milestone of `SequentialLR`, which is what calls this."""
-        return self._take_over(self._rates())
+        return self._take_over()
 
     def _enveloped(self, memory: rule.Memory) -> list[float]:
-        return (memory.rates * rule.envelope(self.last_epoch, self._total_steps)).tolist()
+        return (memory.rates * envelope(self.last_epoch, self._total_steps)).tolist()
 
     def _measure(self, step: Step, memory: rule.Memory) -> rule.Memory:
         if step.closure is None:
@@ -207,8 +187,8 @@ class QuantumLayerwiseLR(QuantumScheduler):
             memory = memory.with_rates(moved, [move.rate for move in step.moves if move.share])
         memory, solution = rule.update(memory, reading, moved, self._stride(), self._solve)
 
-        rates = dict(zip(names_of(groups), self._enveloped(memory), strict=True))
-        entry = LayerMeasurement._of(self.last_epoch, rates, moved, solution, probe.passes)
+        named = dict(zip(names_of(groups), self._enveloped(memory), strict=True))
+        entry = LayerMeasurement._of(self.last_epoch, named, moved, solution, probe.passes)
         self.history.append(entry)
         self._recorder.due = self._recorder.steps + rule.spacing(self._recorder.steps, self.every)
         return memory
@@ -236,10 +216,6 @@ class QuantumLayerwiseLR(QuantumScheduler):
 
     def _check_task(self) -> None:
         groups = self.optimizer.param_groups
-        if not any(tensor.requires_grad for group in groups for tensor in group["params"]):
-            raise InputError(
-                "None of the optimizer's parameters requires a gradient. Unfreeze one."
-            )
         if not any(group.get("initial_lr", group["lr"]) > 0 for group in groups):
             raise InputError("A group whose rate is zero is left frozen. Give the optimizer an lr.")
         self._sampler.require(qubits_for(len(groups)) + 2, "A measurement", "Use fewer groups")
@@ -259,9 +235,6 @@ class QuantumLayerwiseLR(QuantumScheduler):
                 f"The optimizer has {len(groups)} parameter groups, past the limit of "
                 f"{_MAX_GROUPS}, and each costs a forward pass. Use hybridqml.layer_groups(model)."
             )
-
-    def _history_of(self, entries: list[dict[str, Any]]) -> LayerHistory:
-        return LayerHistory(LayerMeasurement(**entry) for entry in entries)
 
     def _rule_state(self) -> dict[str, Any]:
         return {
