@@ -75,6 +75,7 @@ class Inverter(ABC):
     """Runs experiments on a block that inverts a matrix.
 
     Attributes:
+        method: The algorithm of the block, `"hhl"` or `"qsvt"`.
         sampler: Where they run.
         rows: Where b enters it.
         columns: Where x leaves it.
@@ -83,6 +84,7 @@ class Inverter(ABC):
         error_bound: On the relative error of that branch.
     """
 
+    method: str
     sampler: Sampler
     rows: Port
     columns: Port

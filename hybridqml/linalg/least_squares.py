@@ -24,7 +24,7 @@ from hybridqml.linalg.gradients import on_graph
 from hybridqml.linalg.hhl.embedding import check_unknowns
 from hybridqml.linalg.readout import fidelity_of
 from hybridqml.linalg.results import Resources, Solution
-from hybridqml.linalg.shortest.solver import ShortestCircuit
+from hybridqml.linalg.shortest.solver import LeastErrorSolver
 from hybridqml.linalg.swap import swap_circuit
 from hybridqml.linalg.triangle import triangle_of
 
@@ -84,7 +84,7 @@ def lstsq(
     return replace(solution, fit_quality=quality, resources=sum(costs, solution.resources))
 
 
-class _PseudoSolver(ShortestCircuit):
+class _PseudoSolver(LeastErrorSolver):
     """HHL that takes a singular matrix, and keeps the precision of the inputs it was made from."""
 
     def __init__(

@@ -14,7 +14,7 @@ from hybridqml.linalg.inverter import check_tol
 from hybridqml.linalg.qsvt.inverter import COUNT_INSTEAD
 from hybridqml.linalg.qsvt.solver import QSVT
 from hybridqml.linalg.results import Solution
-from hybridqml.linalg.shortest.solver import ShortestCircuit
+from hybridqml.linalg.shortest.solver import LeastErrorSolver
 from hybridqml.linalg.solver import Solver
 from hybridqml.linalg.structures.reading import is_operator, matrix_shape
 
@@ -53,7 +53,7 @@ def solve(
     kappa = None if kappa is None else real_number(kappa, "kappa", 1)
     if method == "qsvt" and clock_qubits is not None:
         raise InputError("QSVT has no clock. Leave out clock_qubits, or use method='hhl'.")
-    kind = ShortestCircuit if method == "auto" else HHL
+    kind = LeastErrorSolver if method == "auto" else HHL
     hhl = partial(kind, A, tol=tol, clock_qubits=clock_qubits, backend=backend, amplify=amplify)
     qsvt = partial(_simulable_qsvt, A, kappa, tol, check_backend(backend), amplify)
     rows, columns = matrix_shape(A, "A")

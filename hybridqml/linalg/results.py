@@ -89,6 +89,7 @@ class Solution:
         bias: Under noise, an estimate of how far that may have moved each entry; otherwise `None`.
         classical_factor: Whether b was first multiplied by the matrix's polar factor classically,
             as happens in least squares where that step is too costly for the circuit.
+        method: The algorithm that ran, `"hhl"` or `"qsvt"`.
     """
 
     x: torch.Tensor
@@ -99,6 +100,7 @@ class Solution:
     fit_quality: torch.Tensor | None = None
     classical_factor: bool = False
     bias: torch.Tensor | None = None
+    method: str = "hhl"
 
 
 class _Pair(NamedTuple):

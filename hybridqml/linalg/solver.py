@@ -81,6 +81,7 @@ class Solver(ABC):
             resources=sum((c.x.resources for c in columns), Resources()),
             classical_factor=any(c.classical_factor for c in columns),
             bias=bias,
+            method=self._inverter.method,
         )
 
     def overlap(self, b: ArrayLike, v: ArrayLike) -> torch.Tensor:

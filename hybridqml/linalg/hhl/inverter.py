@@ -27,6 +27,8 @@ class EmbeddedInverter(Inverter):
 class ClockInverter(EmbeddedInverter):
     """Runs experiments on the HHL block of an embedded matrix."""
 
+    method = "hhl"
+
     # Before Python 3.12 a cached_property holds a lock, which could deadlock with PennyLane's.
     _gains: Gains | None = None
 

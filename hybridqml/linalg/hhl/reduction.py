@@ -23,6 +23,7 @@ class _WithFactor(Inverter):
     def __init__(self, inner: EmbeddedInverter, isometry: Array, rows: int) -> None:
         self._inner, self._reflections = inner, Reflections.onto_axes(isometry)
         self.sampler, self.unit, self.least_gain = inner.sampler, inner.unit, inner.least_gain
+        self.method = inner.method
         self.rows = Port(slice(0, rows), len(isometry))
         self.columns = replace(inner.columns, register=len(isometry))
 

@@ -34,6 +34,8 @@ _COUNTED_DEGREE = 5
 class PolynomialInverter(Inverter):
     """Runs experiments on the QSVT block of a block encoding. The phases wait until it runs."""
 
+    method = "qsvt"
+
     def __init__(
         self, encoding: Encoding, size: int, polynomial: Reciprocal, sampler: Sampler
     ) -> None:

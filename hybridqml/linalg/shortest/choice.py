@@ -31,6 +31,8 @@ _HOPELESS = 30.0  # a doubt
 class RotationInverter(EmbeddedInverter):
     """Runs experiments on QSVT in the basis of an embedded matrix, without its dilation."""
 
+    method = "qsvt"
+
     def __init__(self, embedding: Embedding, sampler: Sampler, polynomial: Reciprocal) -> None:
         self.embedding, self.sampler, self._polynomial = embedding, sampler, polynomial
         self._parts = values, _, _ = embedding.singular_parts()

@@ -9,8 +9,11 @@ from hybridqml.linalg.hhl.solver import HHL
 from hybridqml.linalg.shortest.choice import inverter_for
 
 
-class ShortestCircuit(HHL):
-    """The same as `HHL`, except that on a noisy device `tol` is only the tightest to try."""
+class LeastErrorSolver(HHL):
+    """`HHL`, or on a noisy device whichever of HHL and QSVT should err least.
+
+    There `tol` is only the tightest to try.
+    """
 
     def _inverter_of(
         self, embedding: Embedding, sampler: Sampler, clock: int | None
