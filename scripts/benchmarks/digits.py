@@ -1,8 +1,12 @@
-"""Binary networks on pairs of digits, beside two classical ways to train the same networks."""
+"""Binary networks on pairs of digits, beside two classical ways to train the same networks.
 
-from functools import partial
+Grover's runs are slow. `python -m benchmarks.digits`, in `scripts`, measures the rivals alone.
+"""
+
+import sys
+from functools import cache, partial
 from itertools import product
-from statistics import median
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -15,36 +19,70 @@ from hybridqml.qbnn.search import Search
 
 # The defaults were chosen on other pairs.
 PAIRS = ((3, 8), (0, 6), (1, 7), (1, 8), (4, 9), (5, 6))
-SEEDS, BLOCK = range(5), 8
+SEEDS, BLOCK, STEPS = range(5), 8, 300
+BLOCKS, RATES = (1, 2, 3, 4, 6, 8), (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1)
+AS_ACCURATE = 0.01  # about one held-out row
 SECONDS = {(64, 1): 120, (64, 3, 1): 600}
 
 
 def digits(log: Log) -> None:
     """Train both networks on each pair, by every method."""
-    log.row("pair", "network", "method", "held out", "worst", "calls or evaluations", "seconds")
-    for layers, pair in product(SECONDS, PAIRS):
-        starts = (None, "lstsq", "swap") if len(layers) == 2 else (None,)
-        methods = {f"Grover, start {start}": partial(_by_grover, start=start) for start in starts}
-        methods |= {"classical blocks": _by_classical_blocks, "straight-through": _by_gradients}
-        for name, method in methods.items():
-            accuracy, calls, seconds = zip(
-                *(_run(method, layers, pair, s) for s in SEEDS), strict=True
-            )
-            figures = f"{median(accuracy):.3f}", f"{min(accuracy):.3f}", median(calls)
-            log.row(pair, layers, name, *figures, f"{median(seconds):.2f}")
-            if pair == PAIRS[0] and name.endswith("None"):
-                log.figure("  held-out accuracy", median(accuracy), at_least=0.9)
-                log.figure("  seconds", median(seconds), at_most=SECONDS[layers])
+    _classical(log)
+    for layers in SECONDS:
+        for start in _starts(layers):
+            table = _table(partial(_by_grover, start=start), layers)
+            _show(log, layers, f"Grover, start {start}", table)
+            if start is None:
+                log.figure("  held-out accuracy on the first pair", table[0, 0], at_least=0.9)
+                log.figure("  seconds", table[0, 2], at_most=SECONDS[layers])
+
+
+def _classical(log: Log) -> None:
+    """Tune each rival, with one setting for all the pairs."""
+    log.row("network", "method", *PAIRS, "mean", "seconds on the first")
+    for layers in SECONDS:
+        for start in _starts(layers):
+            search = partial(_by_classical_blocks, start=start)
+            tables = [_table(partial(search, block=block), layers) for block in BLOCKS]
+            for block, table in zip(BLOCKS, tables, strict=True):
+                _show(log, layers, f"classical blocks of {block}, start {start}", table)
+            accuracy, work, _ = np.mean(tables, axis=1).T
+            best = np.where(accuracy >= accuracy.max() - AS_ACCURATE, work, np.inf).argmin()
+            log.figure("  the cheapest block that is as accurate", BLOCKS[best], at_most=BLOCKS[-2])
+        tables = [_table(partial(_by_gradients, rate=rate), layers) for rate in RATES]
+        for rate, table in zip(RATES, tables, strict=True):
+            _show(log, layers, f"straight-through at {rate}", table)
+        best = np.mean(tables, axis=1)[:, 0].argmax()
+        log.figure("  the most accurate rate", RATES[best], at_least=RATES[1], at_most=RATES[-2])
+
+
+def _starts(layers: tuple) -> tuple:
+    return (None, "lstsq", "swap") if len(layers) == 2 else (None,)
+
+
+def _table(method: object, layers: tuple) -> np.ndarray:
+    """Return each pair's held-out accuracy, work and seconds, as medians over the seeds."""
+    return np.median([[_run(method, layers, pair, s) for s in SEEDS] for pair in PAIRS], axis=1)
+
+
+def _show(log: Log, layers: tuple, name: str, table: np.ndarray) -> None:
+    cells = (f"{accuracy:.3f}, {work:,.0f}" for accuracy, work, _ in (*table, table.mean(axis=0)))
+    log.row(layers, name, *cells, f"{table[0, 2]:.2f}")
 
 
 def _run(method: object, layers: tuple, pair: tuple, seed: int) -> tuple[float, int, float]:
-    pixels, digit = hq.data.load("digits")
-    rows = digit.isin(pair)
-    data = (pixels[rows] >= 8).to_numpy(), (digit[rows] == pair[1]).to_numpy()
-    X, held_X, y, held_y = train_test_split(*data, test_size=1 / 3, random_state=seed)
+    X, held_X, y, held_y = _split(pair, seed)
     net = hq.BinaryNetwork(layers)
     seconds, calls = timed(partial(method, net, X, y, seed))
     return net.evaluate(held_X, held_y).accuracy, calls, seconds
+
+
+@cache
+def _split(pair: tuple, seed: int) -> list[np.ndarray]:
+    pixels, digit = hq.data.load("digits")
+    rows = digit.isin(pair)
+    data = (pixels[rows] >= 8).to_numpy(), (digit[rows] == pair[1]).to_numpy()
+    return train_test_split(*data, test_size=1 / 3, random_state=seed)
 
 
 def _by_grover(net: hq.BinaryNetwork, X: np.ndarray, y: np.ndarray, seed: int, start: str) -> int:
@@ -54,41 +92,62 @@ def _by_grover(net: hq.BinaryNetwork, X: np.ndarray, y: np.ndarray, seed: int, s
     return result.oracle_calls + result.rounds
 
 
-def _by_classical_blocks(net: hq.BinaryNetwork, X: np.ndarray, y: np.ndarray, seed: int) -> int:
-    """Try all 256 strings of each block, with the same sweeps and the same rule for stopping."""
+def _by_classical_blocks(
+    net: hq.BinaryNetwork, X: np.ndarray, y: np.ndarray, seed: int, block: int, start: str | None
+) -> int:
+    """Try every other string of each block, with Grover's starts, sweeps and rule for stopping."""
     generator, size = np.random.default_rng(seed), len(net.weights)
-    strings = np.array(list(product((0, 1), repeat=BLOCK)))
-    search = Search(None, len(X), 0, generator.integers(2, size=size))
-    for block in blocks_of(search, np.arange(size), BLOCK, generator):
-        candidates = np.tile(search.weights, (len(strings), 1))
-        candidates[:, block] = strings
+
+    def scores_of(candidates: np.ndarray) -> np.ndarray:
         margins = _margins(net.layers, torch.tensor(1.0 - 2 * candidates).float(), X)
-        scores = ((margins > 0).numpy() == y).sum(axis=1)
-        search.rounds += len(strings)
+        return ((margins > 0).numpy() == y).sum(axis=1)
+
+    weights, pool = generator.integers(2, size=size), np.arange(size)
+    if start:
+        weights, pool = _classical_start(X, y, start)
+    flips, evaluations = np.array(list(product((0, 1), repeat=block))[1:]), 1
+    search = Search(None, len(X), 0, weights)
+    search.correct = scores_of(weights[None])[0]
+    for indices in blocks_of(search, pool, block, generator):
+        candidates = np.tile(search.weights, (len(flips), 1))
+        candidates[:, indices] ^= flips
+        scores = scores_of(candidates)
+        evaluations += len(flips)
         if scores.max() > search.correct:
             search.weights, search.correct = candidates[scores.argmax()], scores.max()
     net.weights.copy_(torch.from_numpy(search.weights))
-    return search.rounds
+    return evaluations
 
 
-def _by_gradients(net: hq.BinaryNetwork, X: np.ndarray, y: np.ndarray, seed: int) -> int:
-    """Train by the straight-through estimator at four rates, and keep the lowest training loss."""
-    rates, steps, lowest = (0.003, 0.01, 0.03, 0.1), 300, np.inf
+def _classical_start(X: np.ndarray, y: np.ndarray, start: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return what `GroverTrainer`'s start would, with its ridge regression solved by NumPy."""
+    varies, centred = X.any(axis=0) & ~X.all(axis=0), 2 * (X - X.mean(axis=0))
+    matrix = centred.T @ centred / len(y) + np.eye(len(varies))
+    solution = np.linalg.solve(matrix, centred.T @ (y - y.mean()))
+    bits = solution < 0
+    bits[~varies] = X[0, ~varies] ^ (np.arange((~varies).sum()) % 2 == 1)
+    weakest = np.argsort(np.abs(solution), kind="stable")
+    return bits.astype(int), np.sort(weakest[: len(bits) // 2] if start == "swap" else weakest)
+
+
+def _by_gradients(
+    net: hq.BinaryNetwork, X: np.ndarray, y: np.ndarray, seed: int, rate: float
+) -> int:
+    """Train by the straight-through estimator, and keep the lowest training loss."""
     generator, targets = torch.Generator().manual_seed(seed), torch.tensor(y).float()
-    for rate in rates:
-        latent = (0.1 * torch.randn(len(net.weights), generator=generator)).requires_grad_()
-        optimizer = torch.optim.Adam([latent], lr=rate)
-        for _ in range(steps):
-            margins = _margins(net.layers, _sign(latent)[None], X)[0]
-            loss = torch.nn.functional.binary_cross_entropy_with_logits(4 * margins, targets)
-            if loss < lowest:
-                lowest = loss.item()
-                net.weights.copy_(latent <= 0)
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
-            latent.detach().clamp_(-1, 1)
-    return len(rates) * steps
+    latent = (0.1 * torch.randn(len(net.weights), generator=generator)).requires_grad_()
+    optimizer, lowest = torch.optim.Adam([latent], lr=rate), np.inf
+    for _ in range(STEPS):
+        margins = _margins(net.layers, _sign(latent)[None], X)[0]
+        loss = torch.nn.functional.binary_cross_entropy_with_logits(4 * margins, targets)
+        if loss < lowest:
+            lowest = loss.item()
+            net.weights.copy_(latent <= 0)
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        latent.detach().clamp_(-1, 1)
+    return STEPS
 
 
 def _margins(layers: list[int], signs: torch.Tensor, X: np.ndarray) -> torch.Tensor:
@@ -104,3 +163,8 @@ def _margins(layers: list[int], signs: torch.Tensor, X: np.ndarray) -> torch.Ten
 def _sign(values: torch.Tensor) -> torch.Tensor:
     soft = values.clamp(-1, 1)
     return torch.where(values > 0, 1.0, -1.0) + (soft - soft.detach())
+
+
+if __name__ == "__main__":
+    _classical(log := Log(Path("build"), {}))
+    sys.exit(log.missed)

@@ -24,7 +24,7 @@ def pca(log: Log) -> None:
         seconds, ours = timed(
             partial(hq.QuantumPCA(3, backend=hq.Backend(shots=shots, seed=0)).fit, X)
         )
-        classical, theirs = timed(partial(PCA(3, svd_solver="full").fit, X), 3)
+        classical, theirs = timed(partial(PCA(3).fit, X), 9)[0], PCA(3, svd_solver="full").fit(X)
         log.figure(f"{name}, {shots or 'no'} shots, s", seconds, at_most=limit)
         log.figure("  scikit-learn, s", classical)
         error = np.abs(ours.explained_variance_ / theirs.explained_variance_ - 1).max()

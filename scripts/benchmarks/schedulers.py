@@ -1,7 +1,7 @@
 """Steps to convergence, and the cost of a step."""
 
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 
@@ -83,7 +83,7 @@ def batches(log: Log) -> None:
             f"{name}: median steps ({ours.fewest_steps}–{ours.most_steps})", ours.steps, at_most=500
         )
         log.figure(f"{name}: fallbacks among them", ours.fallbacks)
-        for method in ("best-constant", "cosine"):
+        for method in ("best-constant", "cosine", "best-momentum", "adam", "line-search"):
             runs = run(methods=[method], max_steps=int(ours.steps)).runs
             log.figure(
                 f"{name}: gap of {method} by then", np.median([each.gaps[-1] for each in runs])
@@ -103,36 +103,45 @@ def models(log: Log) -> None:
         reached = np.flatnonzero(losses - best <= 1e-6 * (np.log(2) - best))
         return reached[0] + 1 if len(reached) else np.inf
 
-    constant = min(steps_of(logistic(400, rate=rate)) for rate in np.geomspace(4, 64, 81))
-    grid = list(product(np.geomspace(0.5, 32, 13), (0.6, 0.7, 0.8, 0.85, 0.9)))
-    log.figure("Logistic regression: the best constant rate's steps", constant)
-    log.figure(
-        "The best rate and momentum's",
-        min(steps_of(logistic(150, rate=r, momentum=m)) for r, m in grid),
-    )
-    log.figure("The rule's", steps_of(ours), at_most=constant / 3)
+    def logistic_steps(count: int, **settings: float) -> float:
+        return steps_of(logistic(count, **settings))
 
-    X, y = _standardised("iris")
-    rates = np.geomspace(0.01, 10, 13)
-    contenders = {
-        "the rule": [{"momentum": 0.9}],
-        "the best constant rate": [{"rate": rate} for rate in rates],
-        "the best rate and momentum": [
-            {"rate": r, "momentum": m} for r, m in product(rates, (0.8, 0.9))
-        ],
-        "the best Adam": [{"rate": rate, "adam": True} for rate in rates],
-    }
-    for name, settings in contenders.items():
-        finals = [
-            np.median(
-                [
-                    _losses(partial(_mlp, seed), F.cross_entropy, X, y, 100, **each)[-1]
-                    for seed in range(3)
-                ]
-            )
-            for each in settings
-        ]
-        log.figure(f"4-6-3 MLP on iris: loss after 100 steps of {name}", np.nanmin(finals))
+    print("Logistic regression: steps")
+    constant = _tuned(log, "constant", partial(logistic_steps, 300), rate=np.geomspace(4, 64, 81))
+    grid = {"rate": np.geomspace(0.5, 32, 13), "momentum": (0.6, 0.7, 0.8, 0.85, 0.9)}
+    _tuned(log, "momentum", partial(logistic_steps, 100), **grid)
+    grid = {"rate": np.geomspace(0.05, 12.8, 9), "momentum": (0.6, 0.7, 0.8, 0.85, 0.9, 0.95)}
+    _tuned(log, "Adam", partial(logistic_steps, 300, adam=True), **grid)
+    quasi_newton = _lbfgs_losses(
+        _zero_linear, F.binary_cross_entropy_with_logits, X, y[:, None].double()
+    )
+    log.figure("L-BFGS", steps_of(quasi_newton))
+    log.figure("The rule", steps_of(ours), at_most=constant / 3)
+
+    iris, first_order = _standardised("iris"), partial(_losses, count=100)
+
+    def mlp_loss(train: Callable = first_order, **settings: float) -> float:
+        builds = (partial(_mlp, seed) for seed in range(3))
+        return np.median([train(each, F.cross_entropy, *iris, **settings)[-1] for each in builds])
+
+    print("4-6-3 MLP on iris: loss after 100 steps")
+    momenta = (0.6, 0.7, 0.8, 0.85, 0.9, 0.95)
+    _tuned(log, "constant", mlp_loss, rate=np.geomspace(0.1, 10, 17))
+    _tuned(log, "momentum", mlp_loss, rate=np.geomspace(0.1, 10, 9), momentum=momenta)
+    adam = partial(mlp_loss, adam=True)
+    _tuned(log, "Adam", adam, rate=np.geomspace(0.03, 3, 9), momentum=momenta)
+    log.figure("L-BFGS", mlp_loss(_lbfgs_losses))
+    log.figure("The rule", mlp_loss(momentum=0.9))
+
+
+def _tuned(log: Log, name: str, score: Callable[..., float], **axes: Sequence[float]) -> float:
+    """Return the lowest score on a grid. A winner at an end of an axis misses its target."""
+    grid = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+    scores = [score(**settings) for settings in grid]
+    log.figure(f"The best {name}", np.nanmin(scores))
+    for axis, value in grid[np.nanargmin(scores)].items():
+        log.figure(f"  its {axis}", value, at_least=axes[axis][1], at_most=axes[axis][-2])
+    return np.nanmin(scores)
 
 
 def rows(log: Log) -> None:
@@ -197,15 +206,42 @@ def _losses(
 ) -> np.ndarray:
     """Return the loss with its weight decay after each step. Without a rate, the rule sets it."""
     model, losses = build(), []
-    kind = torch.optim.Adam if adam else partial(torch.optim.SGD, momentum=momentum)
-    optimizer = kind(model.parameters(), lr=rate or 0.01, weight_decay=1e-3)
+    kind = torch.optim.Adam if adam else torch.optim.SGD
+    inertia = {"betas": (momentum, 0.999)} if adam else {"momentum": momentum}
+    optimizer = kind(model.parameters(), lr=rate or 0.01, weight_decay=1e-3, **inertia)
     scheduler = (
         None if rate else hq.QuantumPolyakLR(optimizer, hq.GaussNewton(model, loss_fn, X, y))
     )
     for _ in range(count):
         _step(model, loss_fn, X, y, optimizer, scheduler)
-        penalty = nn.utils.parameters_to_vector(model.parameters()).square().sum() * 1e-3 / 2
-        losses.append((loss_fn(model(X), y) + penalty).item())
+        losses.append(_penalised(model, loss_fn, X, y).item())
     if scheduler:
         print(f"({sum(entry.fallback for entry in scheduler.history)} of {count} steps fell back)")
     return np.array(losses)
+
+
+def _lbfgs_losses(
+    build: Callable[[], nn.Module], loss_fn: Callable, X: torch.Tensor, y: torch.Tensor
+) -> np.ndarray:
+    """Return the same after each of 100 iterations of L-BFGS, which also uses curvature."""
+    model, losses = build(), []
+    optimizer = torch.optim.LBFGS(
+        model.parameters(), max_iter=1, max_eval=25, line_search_fn="strong_wolfe"
+    )
+
+    def closure() -> torch.Tensor:
+        optimizer.zero_grad()
+        (loss := _penalised(model, loss_fn, X, y)).backward()
+        return loss.detach()
+
+    for _ in range(100):
+        optimizer.step(closure)
+        losses.append(_penalised(model, loss_fn, X, y).item())
+    return np.array(losses)
+
+
+def _penalised(
+    model: nn.Module, loss_fn: Callable, X: torch.Tensor, y: torch.Tensor
+) -> torch.Tensor:
+    penalty = nn.utils.parameters_to_vector(model.parameters()).square().sum() * 1e-3 / 2
+    return loss_fn(model(X), y) + penalty

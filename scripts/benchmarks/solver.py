@@ -10,6 +10,7 @@ import pennylane as qml
 
 import hybridqml as hq
 from benchmarks.measure import Log, peak_gib, timed
+from hybridqml.backend.aer import DirectAerDevice
 from hybridqml.linalg.hhl import clock
 
 # From Qrisp's documentation of BlockEncoding.inv.
@@ -20,12 +21,14 @@ QRISP_A = [
     [-0.0391581, -0.00999921, -0.03420339, 0.58862043],
 ]
 QRISP_B = [0, 1, 1, 1]
+# A device that is passed as a function takes no shortcut.
+FULL = hq.Backend(DirectAerDevice)
 
 
 def templates(log: Log) -> None:
     """Run the Iris system's circuit from PennyLane's templates, on a stock device."""
     A, b = (part.to_numpy() for part in hq.data.load("thesis-iris"))
-    ours, solution = timed(partial(_solve_afresh, A, b), 15)
+    ours, solution = timed(partial(_solve_afresh, A, b, FULL), 15)
     solver = hq.HHL(A)
     block, state = solver._inverter.block, solver._state(b)
     register = range(1, 1 + solver.clock_qubits)
@@ -57,35 +60,38 @@ def templates(log: Log) -> None:
     )
     log.figure("Relative error", _error(solution.x, A, b), at_most=1e-3)
     log.figure("Clock qubits", solver.clock_qubits, at_most=10)
-    log.figure("hq.solve, s", ours)
     log.figure("Stock templates, s", theirs)
-    log.figure("Speed-up", theirs / ours, at_least=50)
+    log.figure("hq.solve by the full circuit, s", ours)
+    log.figure("  speed-up", theirs / ours, at_least=10)
+    log.figure("By the shortcut, s", timed(partial(_solve_afresh, A, b), 15)[0])
     # The templates are handed their angles, and would run whole again for another b.
-    for name, work in (("the clock planned", partial(hq.solve, A)), ("A prepared", solver.solve)):
-        seconds = timed(partial(work, b), 15)[0]
-        log.figure(f"With {name} already, s", seconds)
-        log.figure("  speed-up", theirs / seconds)
+    for route, backend in (("full circuit", FULL), ("shortcut", None)):
+        planned, prepared = partial(hq.solve, A, backend=backend), hq.HHL(A, backend=backend).solve
+        for name, work in (("the clock planned", planned), ("A prepared", prepared)):
+            log.figure(f"With {name} already, {route}, s", timed(partial(work, b), 15)[0])
 
 
 def qrisp(log: Log) -> None:
     """Run Qrisp's `BlockEncoding.inv` in its own environment."""
+    ours, solution = timed(partial(_solve_afresh, QRISP_A, QRISP_B, FULL), 9)
+    error = _error(solution.x, QRISP_A, QRISP_B)
+    log.figure("hq.solve by the full circuit, s", ours)
+    log.figure("  error", error)
+    log.figure("By the shortcut, s", timed(partial(_solve_afresh, QRISP_A, QRISP_B), 9)[0])
     if log.peers["qrisp"] is None:
-        print("Skipped. Install Qrisp in another environment, and pass --qrisp-python.")
+        print("Skipped Qrisp. Install it in another environment, and pass --qrisp-python.")
         return
     script = Path(__file__).with_name("run_qrisp.py")
     printed = subprocess.check_output(
         [log.peers["qrisp"], "-P", script, json.dumps([QRISP_A, QRISP_B])], text=True
     )
     theirs = json.loads(printed[printed.rindex("{") :])
-    ours, solution = timed(partial(_solve_afresh, QRISP_A, QRISP_B), 9)
     x = np.linalg.solve(QRISP_A, QRISP_B)
     # Qrisp returns probabilities, so it is judged without sign or scale.
     their_error = np.linalg.norm(np.sqrt(theirs["probabilities"]) - np.abs(x) / np.linalg.norm(x))
     log.figure(f"Qrisp {theirs['version']}, warm, s", theirs["seconds"])
-    log.figure("Its error", their_error)
-    log.figure("hq.solve, s", ours)
-    log.figure("Its error", _error(solution.x, QRISP_A, QRISP_B), at_most=their_error)
-    log.figure("Speed-up", theirs["seconds"] / ours, at_least=50)
+    log.figure("  error", their_error, at_least=error)
+    log.figure("The full circuit's speed-up", theirs["seconds"] / ours, at_least=50)
 
 
 def sizes(log: Log) -> None:
@@ -123,10 +129,10 @@ def _refused(A: np.ndarray, b: np.ndarray) -> None:
     raise AssertionError("The system was not refused.")
 
 
-def _solve_afresh(A: object, b: object) -> hq.Solution:
+def _solve_afresh(A: object, b: object, backend: hq.Backend | None = None) -> hq.Solution:
     """Solve with the clock's planning included, which a second call would reuse."""
     clock._best_plan.cache_clear()
-    return hq.solve(A, b)
+    return hq.solve(A, b, backend=backend)
 
 
 def _error(x: object, A: object, b: object) -> float:

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import cg
 
 import hybridqml as hq
 from benchmarks.measure import Log, peak_gib, timed
+from benchmarks.solver import FULL
 from hybridqml.linalg.qsvt.polynomial import symmetric_phases_of
 
 TWO_MINUTES = 120
@@ -29,11 +30,11 @@ def structured(log: Log) -> None:
         ("Poisson, 16×16", grid, math.inf),
     ):
         seconds, solution = timed(partial(_solve, A))
-        cost, (classical, x) = solution.resources, timed(partial(_reference, _listed(A)))
+        cost, x = solution.resources, _reference(_listed(A))
         log.figure(f"{name}: {cost.qubits} qubits, degree {cost.degree}, s", seconds, at_most=limit)
         log.figure("  error", _error(solution.x.numpy(), x), at_most=1e-3)
         log.figure("  peak GiB so far", peak_gib(), at_most=2)
-        log.figure("  SciPy's conjugate gradients, s", classical)
+        log.figure("  SciPy's conjugate gradients, s", _seconds_of_cg(_listed(A), x))
     for name, family in (("Ising", _ising), ("Tridiagonal", lambda n: _tridiagonal(2**n))):
         costs = [hq.QSVT(family(qubits)).resources() for qubits in (10, 20, 40)]
         log.row(name, costs[0].degree, *(cost.gate_counts["cx"] for cost in costs))
@@ -67,10 +68,10 @@ def peers(log: Log) -> None:
 
 def _beside(log: Log, qubits: int, their_seconds: float, their_error: float) -> None:
     A = _ising(qubits)
-    seconds, solution = timed(partial(_solve, A, tol=max(their_error, 1e-7)), 5)
+    seconds, solution = timed(partial(_solve, A, max(their_error, 1e-7), FULL), 5)
     error = _error(solution.x.numpy(), _reference(_listed(A)))
     gates = hq.QSVT(A, tol=max(their_error, 1e-7)).resources(_b(2**qubits)).gate_counts["cx"]
-    log.row("hybridqml", 2**qubits, f"{seconds:.3g} s", f"{error:.2g}", gates)
+    log.row("hybridqml, full circuit", 2**qubits, f"{seconds:.3g} s", f"{error:.2g}", gates)
     log.figure("  speed-up", their_seconds / seconds, at_least=20)
 
 
@@ -108,15 +109,21 @@ def _b(size: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=size)
 
 
-def _solve(A: object, tol: float = 1e-3) -> hq.Solution:
+def _solve(A: object, tol: float = 1e-3, backend: hq.Backend | None = None) -> hq.Solution:
     """Solve with the search for the phases included, which a second call would reuse."""
     symmetric_phases_of.cache_clear()
     size = 2**A.num_qubits if isinstance(A, SparsePauliOp) else A.shape[0]
-    return hq.solve(A, _b(size), method="qsvt", tol=tol)
+    return hq.solve(A, _b(size), method="qsvt", tol=tol, backend=backend)
 
 
 def _reference(A: sparse.csr_array) -> np.ndarray:
     return cg(A, _b(A.shape[0]), rtol=1e-12)[0]
+
+
+def _seconds_of_cg(A: sparse.csr_array, true: np.ndarray) -> float:
+    """Time conjugate gradients at the loosest residual that keeps the error within our `tol`."""
+    runs = (partial(cg, A, _b(len(true)), rtol=10.0**-digits) for digits in range(3, 13))
+    return timed(next(run for run in runs if _error(run()[0], true) <= 1e-3), 9)[0]
 
 
 def _error(x: np.ndarray, true: np.ndarray) -> float:
