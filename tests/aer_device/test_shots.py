@@ -177,13 +177,15 @@ def test_a_copy_of_a_model_goes_on_as_the_model_does(clone, options):
     assert gradient_of(clone(model), rows=2).tolist() == gradient_of(model, rows=2).tolist()
 
 
-def test_threads_share_a_model():
-    model, interval = model_on(hq.AerDevice(3), None), sys.getswitchinterval()
-    expected = [gradient_of(model, rows).tolist() for rows in range(1, 25)]
+def test_threads_share_a_device():
+    device, interval = hq.AerDevice(3), sys.getswitchinterval()
+    # A QNode keeps its last output on itself, so PennyLane raises if two threads call it at once.
+    models, rows = [model_on(device, None) for _ in range(24)], range(1, 25)
+    expected = [each.tolist() for each in map(gradient_of, models, rows)]
     sys.setswitchinterval(1e-5)
     try:
         with ThreadPoolExecutor(4) as pool:
-            found = list(pool.map(lambda rows: gradient_of(model, rows).tolist(), range(1, 25)))
+            found = [each.tolist() for each in pool.map(gradient_of, models, rows)]
     finally:
         sys.setswitchinterval(interval)
     assert found == expected

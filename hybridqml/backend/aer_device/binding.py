@@ -50,7 +50,7 @@ class Binding:
             gate, places = step.operation, [qubits[source.find_bit(q).index] for q in step.qubits]
             if gate.name in ("barrier", "measure"):
                 continue
-            if gate.name not in (BINDABLE if step.is_parameterized() else _native_gates()):
+            if gate.name not in (BINDABLE if step.is_parameterized() else native_gates()):
                 self._inline(gate.definition, places)
                 continue
             if step.is_parameterized():
@@ -77,5 +77,6 @@ def _real(number: Any) -> float:
 
 
 @cache
-def _native_gates() -> frozenset[str]:
-    return frozenset(Simulator(method="statevector").configuration().basis_gates)
+def native_gates(method: str = "statevector") -> frozenset[str]:
+    """Return the gates that Aer simulates as they are."""
+    return frozenset(Simulator(method=method).configuration().basis_gates)

@@ -10,14 +10,14 @@ import numpy as np
 import pennylane as qml
 import scipy.sparse
 
-from hybridqml.backend.aer_device.frameworks import to_numpy
+from hybridqml.backend.aer_device.frameworks import ROUNDING, is_real, to_numpy
 from hybridqml.backend.aer_device.gates import shift_rules
 from hybridqml.backend.aer_device.observables import sentence_of
 from hybridqml.backend.aer_device.refusal import not_supported
 from hybridqml.backend.translate import TABLE_GATES
 
 _MOST_WIRES_AS_MATRIX = 8
-_ROUNDING = 1e-4  # of a norm or a unitary that was computed in float32
+_STATES = qml.StatePrep, qml.MottonenStatePreparation
 
 
 def elementary(
@@ -25,22 +25,52 @@ def elementary(
 ) -> Iterator[Any]:
     """Decompose operations as far as the device needs. `used` collects the wires that left |0⟩."""
     for op in operations:
-        is_state = isinstance(op, qml.StatePrep | qml.MottonenStatePreparation)
-        if is_state and used.isdisjoint(op.wires):
+        if isinstance(op, _STATES) and used.isdisjoint(op.wires):
             yield _state_of(op, is_trained)
         elif shift_rules(op) is not None:
             yield op
+        elif (wrapped := _wrapped_parts(op, is_trained)) is not None:
+            yield from elementary(wrapped, used, is_trained)
         elif (rotations := _pauli_rotations(op)) is not None:
             yield from rotations
         elif _is_matrix(op, is_trained):
             yield _matrix_gate(op, is_trained)
         elif op.has_decomposition:
-            yield from elementary(op.decomposition(), used, is_trained)
+            yield from elementary(_decomposition(op, is_trained), used, is_trained)
         elif isinstance(op, qml.operation.Channel):
             raise not_supported(f"The channel {op.name}", "Pass the noise as noise_model=.")
         else:
             raise not_supported(op.name, "It has neither a matrix nor a decomposition.")
         used.update(() if isinstance(op, qml.Barrier | qml.Snapshot) else op.wires)
+
+
+def _wrapped_parts(op: Any, is_trained: Callable[[Any], bool]) -> list[Any] | None:
+    """Return an adjoint or a controlled gate by way of its base's parts, if it has any.
+
+    PennyLane's own way fails for exponentials, and can go through a matrix, which loses the
+    gradient at an angle of zero.
+    """
+    is_adjoint = isinstance(op, qml.ops.Adjoint)
+    is_controlled = type(op) in (qml.ops.Controlled, qml.ops.ControlledOp)
+    if not (is_adjoint or is_controlled) or not op.data or op.base.name in TABLE_GATES:
+        return None
+    if is_controlled and isinstance(op.base, qml.RX | qml.RY | qml.RZ):
+        # A flip about another axis makes the second half undo the first, or add to it.
+        (angle,), target, rotation = op.data, op.base.wires, type(op.base)
+        flip = qml.ctrl(qml.X(target), op.control_wires, op.control_values)
+        flips = [qml.H(target), flip, qml.H(target)] if rotation is qml.RX else [flip]
+        return [rotation(angle / 2, target), *flips, rotation(-angle / 2, target), *flips]
+    if shift_rules(op.base) is None:
+        parts = list(elementary([op.base], set(op.wires), is_trained))
+    elif is_controlled and op.work_wires:
+        parts = [op.base]
+    elif op.base.has_decomposition and not isinstance(op.base, qml.GlobalPhase):
+        parts = op.base.decomposition()
+    else:
+        return None
+    if is_adjoint:
+        return [qml.adjoint(part, lazy=False) for part in reversed(parts)]
+    return [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
 
 
 def _pauli_rotations(op: Any) -> list[Any] | None:
@@ -53,13 +83,17 @@ def _pauli_rotations(op: Any) -> list[Any] | None:
         return None
     terms = sentence_of(generator)
     angles = {word: 2j * factor * coefficient for word, coefficient in terms.items()}
-    is_unitary = all(np.abs(to_numpy(each).imag).max() < _ROUNDING for each in angles.values())
+    is_unitary = all(map(is_real, angles.values()))
     if not (is_unitary and all(a.commutes_with(b) for a, b in combinations(terms, 2))):
+        if op.batch_size is not None:  # PennyLane can neither split this batch nor decompose it
+            raise not_supported(
+                f"A batch in {op.name} of these terms", "Use qml.TrotterProduct, or single rows."
+            )
         return None
     return [
-        qml.PauliRot(
-            qml.math.real(angle), "".join(word.values()) or "I", list(word) or op.wires[:1]
-        )
+        qml.PauliRot(qml.math.real(angle), "".join(word.values()), list(word))
+        if word
+        else qml.GlobalPhase(qml.math.real(angle) / 2)
         for word, angle in angles.items()
     ]
 
@@ -67,11 +101,33 @@ def _pauli_rotations(op: Any) -> list[Any] | None:
 def _state_of(op: Any, is_trained: Callable[[Any], bool]) -> Any:
     state = op.data[0].toarray().ravel() if scipy.sparse.issparse(op.data[0]) else op.data[0]
     values = to_numpy(state)
-    if not (np.abs(np.linalg.norm(values, axis=-1) - 1) < _ROUNDING).all():
+    if not (np.abs(np.linalg.norm(values, axis=-1) - 1) < ROUNDING).all():
         raise not_supported(f"{op.name} of a vector whose norm is not 1", "Pass normalize=True.")
     if not is_trained(state):
         state = values if values.imag.any() else values.real
     return qml.StatePrep(state, op.wires)
+
+
+def _decomposition(op: Any, is_trained: Callable[[Any], bool]) -> list[Any]:
+    """Return PennyLane's decomposition, unless it would be stale or lose a gradient."""
+    if isinstance(op, qml.ApproxTimeEvolution | qml.CommutingEvolution):
+        kept = op.hyperparameters["hamiltonian"]
+        if isinstance(kept, qml.ops.LinearCombination):  # its words miss a change in place
+            time = op.data[-1 if isinstance(op, qml.ApproxTimeEvolution) else 0]
+            fresh = qml.Hamiltonian(kept.coeffs, kept.ops)
+            op = qml.ApproxTimeEvolution(fresh, time, op.hyperparameters.get("n", 1))
+    if isinstance(op, _STATES) and is_trained(op.data[0]) and not to_numpy(op.data[0]).all():
+        raise not_supported(
+            f"The gradient of {op.name} at an amplitude of zero, unless it starts from |0⟩,",
+            "Prepare it first, on wires of its own, or detach it.",
+        )
+    gates = list(op.decomposition())
+    is_trained_fable = isinstance(op, qml.FABLE) and is_trained(op.data[0])
+    if is_trained_fable and sum(g.name == "RY" for g in gates) < 2 ** (len(op.wires) - 1):
+        raise not_supported(
+            "The gradient of FABLE where it leaves out rotations", "Start from random entries."
+        )
+    return gates
 
 
 def _is_matrix(op: Any, is_trained: Callable[[Any], bool]) -> bool:
@@ -84,16 +140,20 @@ def _is_matrix(op: Any, is_trained: Callable[[Any], bool]) -> bool:
     return holds_matrix and op.has_matrix and len(op.wires) <= _MOST_WIRES_AS_MATRIX
 
 
+def _dense(op: Any) -> Any:
+    return op.matrix() if op.has_matrix else op.sparse_matrix().toarray()
+
+
 def _matrix_gate(op: Any, is_trained: Callable[[Any], bool]) -> Any:
     if op.name in TABLE_GATES and not isinstance(op, qml.QubitUnitary):
         return op
-    matrix = op.matrix() if op.has_matrix else op.sparse_matrix().toarray()
-    if is_trained(matrix):
+    # Some matrices cannot even be computed from trained values.
+    if any(map(is_trained, op.data)) or is_trained(matrix := _dense(op)):
         raise not_supported(
             f"The gradient of {op.name}'s matrix",
             "Detach it, or train angles, as in qml.SpecialUnitary or qml.TrotterProduct.",
         )
     matrix = to_numpy(matrix)
-    if np.abs(matrix @ matrix.conj().swapaxes(-1, -2) - np.eye(matrix.shape[-1])).max() > _ROUNDING:
+    if np.abs(matrix @ matrix.conj().swapaxes(-1, -2) - np.eye(matrix.shape[-1])).max() > ROUNDING:
         raise not_supported(f"{op.name} with a matrix that is not unitary", "Check the matrix.")
     return qml.QubitUnitary(matrix.astype(complex), op.wires)

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from autograd.tracer import trace_stack
 from pennylane.devices import ExecutionConfig
 from pennylane.math import Interface
 from pennylane.measurements import (
@@ -23,6 +22,8 @@ from pennylane.measurements import (
     StateMP,
 )
 from qiskit.providers import BackendV2
+from qiskit.providers.basic_provider import BasicSimulator
+from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 
 from hybridqml._inputs import check_entries, whole_number
@@ -31,8 +32,8 @@ from hybridqml.backend import routing
 from hybridqml.backend.aer_device.execution import Batch, run_together
 from hybridqml.backend.aer_device.measurements import Readout
 from hybridqml.backend.aer_device.preprocess import Trained, prepare
-from hybridqml.backend.aer_device.program import Experiment, Program
-from hybridqml.backend.aer_device.refusal import NAME, not_supported
+from hybridqml.backend.aer_device.program import Experiment, Program, gates_under
+from hybridqml.backend.aer_device.refusal import NAME, not_supported, second_derivative
 from hybridqml.backend.circuit import off_the_record
 from hybridqml.backend.noise import check_noise_model
 from hybridqml.backend.simulator import MAX_QUBITS, too_wide
@@ -87,15 +88,19 @@ class AerDevice(qml.devices.Device):
         self._max_qubits, self._position = whole_number(max_qubits, "max_qubits"), 0
         if noise_model is not None and backend is not None:
             raise InputError("A backend brings its own noise. Pass it or noise_model, not both.")
-        if noise_model is not None:
-            check_noise_model(noise_model)
-        is_ideal = noise_model is None or noise_model.is_ideal()
-        self._noise_model = None if is_ideal else copy.deepcopy(noise_model)
         self._backend = snapshot_named(backend) if isinstance(backend, str) else backend
         if backend is not None and not is_simulated(self._backend):
             raise InputError(
                 f"backend must be a device's snapshot, such as FakeTorino(), not {backend!r}."
             )
+        if self._backend is not None and _is_unconstrained(self._backend):
+            # There is nothing to route to, and routing would rewrite the gates that have errors.
+            noise_model, self._backend = getattr(self._backend.options, "noise_model", None), None
+        if noise_model is not None:
+            check_noise_model(noise_model)
+            gates_under(noise_model)
+        is_ideal = noise_model is None or noise_model.is_ideal()
+        self._noise_model = None if is_ideal else copy.deepcopy(noise_model)
         self.__setstate__({})
 
     @property
@@ -133,8 +138,6 @@ class AerDevice(qml.devices.Device):
         config = config or ExecutionConfig()
         if not self.supports_derivatives(config):
             return config
-        if config.interface == Interface.AUTOGRAD and trace_stack.top > 0:
-            raise _second_derivative()
         return replace(
             config,
             gradient_method="device",
@@ -147,7 +150,7 @@ class AerDevice(qml.devices.Device):
         """Return the one transform that checks and decomposes a tape."""
         is_own = bool(execution_config and execution_config.use_device_gradient)
         pipeline = qml.CompilePipeline()
-        pipeline.add_transform(prepare, self.wires, self._require_room, is_own)
+        pipeline.add_transform(prepare, self.wires, self._require_room, is_own, self._is_noisy)
         return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
@@ -176,7 +179,7 @@ class AerDevice(qml.devices.Device):
         """Return the gradient of each tape's trained values, by shifting its table of angles."""
         is_torch = execution_config and execution_config.interface == Interface.TORCH
         if is_torch and sys.modules["torch"].is_grad_enabled():  # that is, under create_graph
-            raise _second_derivative()
+            raise second_derivative()
         if isinstance(circuits, qml.tape.QuantumScript):
             return self.compute_vjp([circuits], [cotangents], execution_config)[0]
         self._track(vjp_batches=1, vjps=len(circuits))
@@ -254,6 +257,10 @@ class AerDevice(qml.devices.Device):
             self.tracker.record()
 
 
+def _is_unconstrained(backend: BackendV2) -> bool:
+    return isinstance(backend, AerSimulator | BasicSimulator) and backend.coupling_map is None
+
+
 def _spent(batch: Batch, rows: int) -> dict[str, int]:
     """Return the circuits and shots that hardware would run for so many rows."""
     executions, shots = rows * max(len(batch.readout.bases), 1), batch.tape.shots.total_shots
@@ -266,10 +273,3 @@ def _require_qubits(qubits: int, limit: int, cost: int) -> None:
             f"This circuit needs {qubits} qubits {too_wide(qubits, limit // cost, cost)}. "
             "Use fewer wires, or raise the device's max_qubits."
         )
-
-
-def _second_derivative() -> Exception:
-    return not_supported(
-        "A second derivative with max_diff=1",
-        "Pass max_diff=2 to the QNode, and PennyLane takes it by a slower path.",
-    )

@@ -159,7 +159,7 @@ def _by_eigenvalues(measurement: Any, part: _Part, wires: Any) -> Any:
     if isinstance(measurement, qml.measurements.CountsMP):
         return type(measurement)(**options, all_outcomes=measurement.all_outcomes)
     is_plain = isinstance(measurement, qml.measurements.SampleMP)
-    return type(measurement)(**options) if is_plain else measurement
+    return type(measurement)(**options, dtype=measurement._dtype) if is_plain else measurement
 
 
 def _part_of(measurement: Any, basis: int, sentence: dict[PauliWord, float]) -> _Part:

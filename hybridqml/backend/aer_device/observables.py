@@ -14,7 +14,7 @@ from pennylane.measurements import ExpectationMP, VarianceMP
 from pennylane.pauli import PauliSentence, PauliWord
 
 from hybridqml._inputs import Array
-from hybridqml.backend.aer_device.frameworks import is_numpy
+from hybridqml.backend.aer_device.frameworks import is_numpy, is_real
 from hybridqml.backend.aer_device.refusal import not_supported
 
 _MOST_WIRES_AS_WORDS = 6
@@ -25,17 +25,20 @@ Combine = Callable[[Sequence[Any]], Any]
 
 def summands(observable: Any) -> tuple[dict[PauliWord, float], list[tuple[float, Any]]]:
     """Return a sum's Pauli words with their coefficients, and its other terms."""
-    words: dict[PauliWord, float] = {}
+    words: dict[PauliWord, complex] = {}
     others = []
     is_sum = observable.pauli_rep is None and isinstance(observable, qml.ops.Sum | qml.ops.SProd)
     terms = zip(*observable.terms(), strict=True) if is_sum else [(1.0, observable)]
     for factor, term in terms:
         if term.pauli_rep is None:
+            if not (term.is_verified_hermitian and is_real(factor)):  # as in A @ B + B @ A
+                return {}, [(1.0, observable)]
             others.append((float(np.real(factor)), term))
             continue
         for word, coefficient in term.pauli_rep.items():
-            words[word] = words.get(word, 0.0) + float(np.real(factor * coefficient))
-    return (words if words or others else {PauliWord({}): 0.0}), others
+            words[word] = words.get(word, 0.0) + factor * coefficient
+    real = {word: float(_real(coefficient)) for word, coefficient in words.items()}
+    return (real if real or others else {PauliWord({}): 0.0}), others
 
 
 def word_of(observable: Any) -> tuple[PauliWord, float] | None:
@@ -43,22 +46,33 @@ def word_of(observable: Any) -> tuple[PauliWord, float] | None:
     if observable.pauli_rep is None or len(observable.pauli_rep) != 1:
         return None
     ((word, coefficient),) = observable.pauli_rep.items()
-    return word, float(np.real(coefficient))
+    return word, float(_real(coefficient))
 
 
 def basis_of(observable: Any) -> tuple[list[Any], Array]:
     """Return the gates that diagonalise an observable, and then its value for each outcome."""
     is_simple = not getattr(observable, "has_overlapping_wires", False)
     if not (is_simple and observable.has_diagonalizing_gates):
-        observable = qml.Hermitian(_matrix_of(observable, _MOST_WIRES_AS_MATRIX), observable.wires)
-    return observable.diagonalizing_gates(), np.real(observable.eigvals())
+        matrix = _matrix_of(observable, _MOST_WIRES_AS_MATRIX)
+        _real(1j * np.abs(matrix - matrix.conj().T))  # eigh would read only one triangle
+        observable = qml.Hermitian(matrix, observable.wires)
+    return observable.diagonalizing_gates(), _real(observable.eigvals())
+
+
+def has_batch(observable: Any) -> bool:
+    """Return whether some coefficient has a value for each row."""
+    if isinstance(observable, qml.ops.SProd):
+        return qml.math.ndim(observable.scalar) > 0 or has_batch(observable.base)
+    is_composite = isinstance(observable, qml.ops.CompositeOp)
+    return is_composite and any(map(has_batch, observable.operands))
 
 
 def as_fixed_words(measurement: Any) -> tuple[list[Any], Combine]:
     """Return expectations without coefficients, and how torch or autograd is to combine them."""
     if not isinstance(measurement, ExpectationMP | VarianceMP):
         raise not_supported(
-            f"A trainable observable in {type(measurement).__name__}", "Use qml.expval or qml.var."
+            f"A trained or batched observable in {type(measurement).__name__}",
+            "Use qml.expval or qml.var.",
         )
     first = sentence_of(measurement.obs)
     second = first @ first if isinstance(measurement, VarianceMP) else PauliSentence({})
@@ -67,7 +81,7 @@ def as_fixed_words(measurement: Any) -> tuple[list[Any], Combine]:
     def combine(values: Sequence[Any]) -> Any:
         value_of = dict(zip(words, values, strict=True))
         mean, square = (
-            sum(qml.math.real(c) * value_of[word] for word, c in sentence.items())
+            sum(_real(c) * value_of[word] for word, c in sentence.items())
             for sentence in (first, second)
         )
         return square - mean**2 if second else mean
@@ -79,7 +93,7 @@ def sentence_of(observable: Any) -> PauliSentence:
     """Read the coefficients anew. PennyLane's own forms go stale, and drop those that are zero."""
     if isinstance(observable, qml.ops.LinearCombination):
         scaled = map(_scaled, map(sentence_of, observable.ops), observable.coeffs)
-        return reduce(operator.add, scaled)
+        return reduce(operator.add, scaled, PauliSentence({}))
     if isinstance(observable, qml.ops.SProd):
         return _scaled(sentence_of(observable.base), observable.scalar)
     if isinstance(observable, qml.ops.Sum | qml.ops.Prod):
@@ -93,6 +107,14 @@ def sentence_of(observable: Any) -> PauliSentence:
     duals = {word: word.to_mat(wires).T / len(matrix) for word in words}
     terms = {w: qml.math.sum(matrix * qml.math.convert_like(m, matrix)) for w, m in duals.items()}
     return PauliSentence({w: c for w, c in terms.items() if not is_numpy(c) or abs(c) > 1e-15})
+
+
+def _real(values: Any) -> Any:
+    if not is_real(values):
+        raise not_supported(
+            "An observable that is not Hermitian", "Measure its two Hermitian parts separately."
+        )
+    return values if isinstance(values, float) else qml.math.real(values)
 
 
 def _scaled(sentence: PauliSentence, factor: Any) -> PauliSentence:

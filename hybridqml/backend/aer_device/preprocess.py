@@ -11,10 +11,19 @@ from pennylane.devices import preprocess
 from pennylane.measurements import SampleMeasurement, StateMeasurement
 
 from hybridqml.backend.aer_device.decompose import elementary
-from hybridqml.backend.aer_device.frameworks import is_differentiated, is_numpy, to_numpy
+from hybridqml.backend.aer_device.frameworks import (
+    differentiable_once,
+    is_differentiated,
+    is_numpy,
+    to_numpy,
+)
 from hybridqml.backend.aer_device.gates import with_data
-from hybridqml.backend.aer_device.observables import Combine, as_fixed_words
-from hybridqml.backend.aer_device.refusal import NAME, NotSupportedError, not_supported
+from hybridqml.backend.aer_device.observables import Combine, as_fixed_words, has_batch
+from hybridqml.backend.aer_device.refusal import (
+    NAME,
+    NotSupportedError,
+    not_supported,
+)
 from hybridqml.backend.circuit import off_the_record
 from hybridqml.backend.translate import TABLE_GATES
 
@@ -46,23 +55,39 @@ class Trained(qml.operation.Operator):
 
 @qml.transform
 def prepare(
-    tape: Any, wires: Any, require: Callable[[Any], None], is_differentiating: bool
+    tape: Any, wires: Any, require: Callable[[Any], None], is_differentiating: bool, is_noisy: bool
 ) -> tuple[Sequence[Any], Callable[[Sequence[Any]], Any]]:
     """Return tapes that the device can run. `require` refuses one that is too wide."""
     is_trained = is_differentiated if is_differentiating else lambda _: False
     with off_the_record():
         tape = _with_wires(tape, wires)
         if any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
-            tape = _deferred(tape)
+            tape = _deferred(tape, is_noisy)
+        if tape.batch_size == 0:
+            raise not_supported("An empty batch", "Pass at least one row.")
         require(tape)
         measurements, combine = _measurable(tape, is_trained)
+        tapes, join = _decomposed(tape.copy(measurements=measurements), is_trained)
+        tapes = [_detached(each, is_trained) for each in tapes]
+    guard = differentiable_once if is_differentiating else lambda found: found
+    return tapes, lambda found: combine(join(guard(found)))
+
+
+def _decomposed(tape: Any, is_trained: Callable[[Any], bool]) -> tuple[Sequence[Any], Combine]:
+    """Return the tape in elementary gates, or one for each row if some gate takes no batch."""
+    try:
         gates = list(elementary(tape.operations, set(), is_trained))
-        if tape.batch_size is not None and all(gate.batch_size is None for gate in gates):
-            gates.append(qml.GlobalPhase(np.zeros(tape.batch_size)))  # the batch's gates vanished
-        tapes, join = [tape.copy(operations=gates, measurements=measurements)], _only
-        if any(gate.name in TABLE_GATES and gate.batch_size for gate in gates):
-            tapes, join = qml.transforms.broadcast_expand(tapes[0])
-        return [_detached(each, is_trained) for each in tapes], lambda found: combine(join(found))
+    except (ValueError, RuntimeError) as error:  # a row raises it again if it has another cause
+        if tape.batch_size is None or isinstance(error, NotSupportedError):
+            raise
+        rows, join = qml.transforms.broadcast_expand(tape)
+        return [r.copy(operations=elementary(r.operations, set(), is_trained)) for r in rows], join
+    if tape.batch_size is not None and all(gate.batch_size is None for gate in gates):
+        gates.append(qml.GlobalPhase(np.zeros(tape.batch_size)))  # the batch's gates vanished
+    tapes, join = [tape.copy(operations=gates)], _only
+    if any(gate.name in TABLE_GATES and gate.batch_size for gate in gates):
+        tapes, join = qml.transforms.broadcast_expand(tapes[0])
+    return tapes, join
 
 
 def _with_wires(tape: Any, wires: Any) -> Any:
@@ -73,7 +98,12 @@ def _with_wires(tape: Any, wires: Any) -> Any:
     return preprocess.validate_device_wires(tape, wires, NAME)[0][0]
 
 
-def _deferred(tape: Any) -> Any:
+def _deferred(tape: Any, is_noisy: bool) -> Any:
+    if is_noisy:  # deferring drops its read-out and reset errors, and adds noisy gates
+        raise not_supported(
+            "A mid-circuit measurement under noise",
+            "Apply qml.defer_measurements, which runs controlled gates in its place.",
+        )
     if any(getattr(op, "postselect", None) is not None for op in tape.operations):
         raise not_supported("Postselection", "Measure that wire at the end, and select afterwards.")
     if any(not isinstance(each, SampleMeasurement) for each in tape.measurements):
@@ -87,7 +117,7 @@ def _measurable(tape: Any, is_trained: Callable[[Any], bool]) -> tuple[list[Any]
     for each in tape.measurements:
         _check_kind(each, bool(tape.shots))
         data = () if each.obs is None else each.obs.data
-        if any(map(is_trained, data)):
+        if any(map(is_trained, data)) or (data and has_batch(each.obs)):
             groups.append(as_fixed_words(each))
         elif all(map(is_numpy, data)):
             groups.append(([each], _only))
@@ -134,7 +164,9 @@ def _detached(tape: Any, is_trained: Callable[[Any], bool]) -> Any:
         is_plain = all(map(is_numpy, gate.data))
         gates.append(gate if is_plain else with_data(gate, list(map(to_numpy, gate.data))))
     if values:
-        gates.append(Trained(qml.math.concatenate([v.reshape(-1) for v in values]), slots=slots))
+        vector = qml.math.concatenate([value.reshape(-1) for value in values])
+        # PennyLane hands it to NumPy, which has no bfloat16.
+        gates.append(Trained(vector.double() if hasattr(vector, "double") else vector, slots=slots))
     return tape.copy(operations=gates)
 
 

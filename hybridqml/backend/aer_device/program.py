@@ -13,9 +13,10 @@ from qiskit.providers import BackendV2
 
 from hybridqml._inputs import Array
 from hybridqml.backend import noise, routing
-from hybridqml.backend.aer_device.binding import BINDABLE, Binding
+from hybridqml.backend.aer_device.binding import BINDABLE, Binding, native_gates
 from hybridqml.backend.aer_device.job import Job
 from hybridqml.backend.aer_device.measurements import Basis
+from hybridqml.backend.aer_device.refusal import not_supported
 from hybridqml.backend.aer_device.shape import Shape
 from hybridqml.backend.snapshots import noise_on
 from hybridqml.backend.translate import to_elementary
@@ -113,7 +114,7 @@ class Program:
         )
         read = [qubit_of[wire] for wire in basis.wires]
         if backend is None:
-            circuit, read = to_elementary(circuit, _gates_under(model), optimize=False), read[::-1]
+            circuit, read = to_elementary(circuit, gates_under(model), optimize=False), read[::-1]
             noise.require_noisy_pairs(model, circuit)
         else:
             circuit = routing.route(circuit, read, backend)
@@ -129,12 +130,18 @@ class Program:
         return Job(binding, 1, 2 * len(used), model, confusions)
 
 
-def _gates_under(model: Any) -> list[str]:
-    """Return a universal set, and any other gate that the model names and Aer can bind."""
-    standard = noise.standard_gates()
-    named = (standard[name] for name in model.noise_instructions if name in standard)
-    kept = {gate.name for gate in named if gate.name in BINDABLE or not gate.params}
-    return sorted({*noise.noisy_basis(model), *kept})
+def gates_under(model: Any) -> list[str]:
+    """Return a universal set, and any other gate that the model names. Refuse one that is lost."""
+    standard, basis = noise.standard_gates(), noise.noisy_basis(model)
+    named = set(model.noise_instructions) - {"measure", "reset", "delay"}
+    named &= {*standard, *native_gates("statevector")}
+    fixed = {name for name in standard if not standard[name].params}
+    if lost := named - BINDABLE - (fixed & native_gates("density_matrix")):
+        raise not_supported(
+            f"Noise on {sorted(lost)}, which would be compiled away,",
+            "Put those errors on elementary gates, such as 'sx', 'x' and 'cx'.",
+        )
+    return sorted({*basis, *named})
 
 
 def _qubits_in(circuit: QuantumCircuit) -> set[int]:

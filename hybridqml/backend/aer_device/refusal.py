@@ -14,3 +14,11 @@ class NotSupportedError(InputError, DeviceError):
 def not_supported(subject: str, advice: str) -> NotSupportedError:
     """Return the error that names what cannot be done, and what to do instead."""
     return NotSupportedError(f"{subject} is not supported on {NAME}. {advice}")
+
+
+def second_derivative() -> NotSupportedError:
+    """Return the error for differentiating the device's own gradient."""
+    return not_supported(
+        "A second derivative with max_diff=1",
+        "Pass max_diff=2 to the QNode, and PennyLane takes it by a slower path.",
+    )

@@ -15,6 +15,7 @@ from qiskit.circuit import Parameter
 
 from hybridqml._inputs import Array
 from hybridqml.backend.aer_device.amplitudes import tree_angles, tree_gates
+from hybridqml.backend.aer_device.frameworks import is_real
 from hybridqml.backend.aer_device.gates import kind_of, with_data
 from hybridqml.backend.aer_device.refusal import not_supported
 from hybridqml.backend.translate import TABLE_GATES, append_all
@@ -56,6 +57,10 @@ def shape_and_table(gates: Sequence[Any], rows: int) -> tuple[Shape, Array]:
     keys, blocks, starts = [], [], [0]
     for gate in gates:
         kind, block = _kind_and_angles(gate)
+        if block.dtype.kind == "c":
+            if not is_real(block):
+                raise not_supported(f"A complex angle in {gate.name}", "Pass a real one.")
+            block = block.real
         keys.append((kind, gate.wires.labels))
         blocks.append(block)
         starts.append(starts[-1] + block.shape[1])
