@@ -18,9 +18,9 @@ from hybridqml.errors import (
 if TYPE_CHECKING:
     from hybridqml.backend import Backend
     from hybridqml.backend.aer_device.device import AerDevice
-    from hybridqml.compare.networks.sweep import compare_schedulers
+    from hybridqml.compare.least_squares.race import compare
+    from hybridqml.compare.networks.race import compare_schedulers
     from hybridqml.compare.report import Report
-    from hybridqml.compare.sweep import compare
     from hybridqml.linalg.hhl.solver import HHL
     from hybridqml.linalg.least_squares import lstsq
     from hybridqml.linalg.methods import solve
@@ -88,8 +88,8 @@ _MODULES = {
     "Report": "compare.report",
     "Resources": "linalg.results",
     "Solution": "linalg.results",
-    "compare": "compare.sweep",
-    "compare_schedulers": "compare.networks.sweep",
+    "compare": "compare.least_squares.race",
+    "compare_schedulers": "compare.networks.race",
     "layer_groups": "optim.layerwise.groups",
     "lstsq": "linalg.least_squares",
     "plot_probabilities": "qbnn.plots",

@@ -64,5 +64,13 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
     return str(safe.to_csv(index=False, lineterminator="\n")).encode()
 
 
+def printable(text: object) -> str:
+    """Return text with its control characters spelled out, so that it stays in its cell or line."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
 def _defused(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+    if not isinstance(cell, str):
+        return cell
+    # Python quotes a cell only for the line ending in use, and a bare carriage return ends a row.
+    return "'" * cell.startswith(_FORMULA_STARTS) + cell.replace("\r", "\\r")

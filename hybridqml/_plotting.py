@@ -9,6 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hybridqml._files import printable
+
 
 class _NotebookFigure(Figure):
     """A figure that Jupyter shows even if pyplot was never imported."""
@@ -46,6 +48,5 @@ def scale_to_fit(axes: Axes, values: Any) -> None:
 def literal(text: object) -> str:
     """Escape a user's text, so that matplotlib neither typesets it nor hides it from a legend."""
     # XML cannot hold a control character, so one would break an SVG.
-    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
-    escaped = shown.replace("$", r"\$")
+    escaped = printable(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped

@@ -13,6 +13,7 @@ from pathlib import Path
 
 SECTIONS = {
     "networks": "networks",
+    "fair-rivals": "networks",
     "fine-tuning": "networks",
     "steps": "schedulers",
     "step-cost": "schedulers",

@@ -5,7 +5,7 @@ from hybridqml.backend.forks import prepare_for_forks
 from hybridqml.backend.noise import depolarizing_noise
 from hybridqml.backend.options import Backend, check_backend
 from hybridqml.backend.sampler import Sampler, warn_if_untrusted
-from hybridqml.backend.targets import describe
+from hybridqml.backend.targets import describe, fingerprint
 
 __all__ = [
     "Backend",
@@ -14,6 +14,7 @@ __all__ = [
     "check_backend",
     "depolarizing_noise",
     "describe",
+    "fingerprint",
     "off_the_record",
     "warn_if_untrusted",
 ]

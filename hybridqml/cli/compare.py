@@ -15,7 +15,6 @@ from hybridqml.data.bundled import SYSTEMS
 from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
 
-_MAX_FEATURES, _MAX_CLASSES = 511, 1_000
 _MLP_STEPS, _MLP_BATCH = 400, 32
 _JSON_FACTS = {
     "linear": ("samples", "features", "optimal_loss"),
@@ -91,7 +90,9 @@ def compare(
       hybridqml compare diabetes
       hybridqml compare houses.csv --target price --rates 0.01,0.1 --seeds 5 --out results
     """
+    from hybridqml.compare.networks.mlp import MAX_CLASSES, compare_on_table
     from hybridqml.compare.report import FILES
+    from hybridqml.linalg.hhl.embedding import MAX_UNKNOWNS
     from hybridqml.tables.columns import Wanted, select
     from hybridqml.tables.reader import open_table
 
@@ -107,9 +108,11 @@ def compare(
     wanted = Wanted(target, drop or (), drop_missing, one_hot)
     if not is_mlp:
         classifier = {} if methods or max_passes else {"model": "mlp"}
-        wanted = replace(wanted, most_classes=2, classifier=classifier, most_features=_MAX_FEATURES)
+        wanted = replace(
+            wanted, most_classes=2, classifier=classifier, most_features=MAX_UNKNOWNS - 1
+        )
     elif not classes:
-        wanted = replace(wanted, most_classes=_MAX_CLASSES if classes is None else 0)
+        wanted = replace(wanted, most_classes=MAX_CLASSES if classes is None else 0)
     table, problems = open_table(data, reading)
     X, y = select(table, wanted, problems)
     assert y is not None
@@ -132,12 +135,10 @@ def compare(
     }
     with shared.prompt_interrupt(noise > 0 and jobs == 1 and cluster is None):
         if is_mlp:
-            from hybridqml.compare.networks.mlp import compare_on_table
-
             sweep |= {"steps": max_steps or _MLP_STEPS, "batch_size": batch_size or _MLP_BATCH}
             report = compare_on_table(X, y, classes, standardize, **sweep)
         else:
-            from hybridqml.compare.sweep import compare as run_comparison
+            from hybridqml.compare.least_squares.race import compare as run_comparison
 
             report = run_comparison(
                 X,

@@ -12,7 +12,6 @@ from hybridqml.cli import output, shared
 from hybridqml.tables.options import ReadOptions
 
 _SHOWN_COMPONENTS = 6
-_MAX_FEATURES = 256
 _FILES = ("components.csv", "projection.csv", "histogram.png", "projection.png")
 
 
@@ -50,6 +49,7 @@ def pca(
     """
     import pandas as pd
 
+    from hybridqml.pca.density import MAX_FEATURES
     from hybridqml.tables.columns import Wanted, select
     from hybridqml.tables.reader import open_table
 
@@ -57,7 +57,7 @@ def pca(
     table, problems = open_table(data, reading)
     has_label = label is not None or table.has_label
     columns = Wanted(
-        label, drop or (), drop_missing, one_hot, has_label, most_features=_MAX_FEATURES
+        label, drop or (), drop_missing, one_hot, has_label, most_features=MAX_FEATURES
     )
     X, labels = select(table, columns, problems)
     shared.report_on(problems, table)

@@ -6,6 +6,8 @@ from typing import Any
 
 from hybridqml.cli import output
 
+_WILD_PEAK = 100
+
 
 def show_network(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
     """Print a comparison on a network."""
@@ -16,7 +18,15 @@ def show_network(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
         f"{settings['optimizer']} takes {settings['steps']:,} steps on batches of "
         f"{settings['batch_size']:,}.\n"
     )
-    headings = ["method", "held-out loss", "tuning runs", "extra passes", "fallbacks", "seconds"]
+    headings = [
+        "method",
+        "held-out loss",
+        "lowest on the way",
+        "tuning runs",
+        "extra passes",
+        "fallbacks",
+        "seconds",
+    ]
     output.show_table(headings, map(_network_cells, rows))
     _show_settings(rows)
     loss = "cross-entropy" if settings["classes"] else "mean squared error over the variance"
@@ -40,6 +50,8 @@ def show_linear(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
     output.show_table(headings, (_linear_cells(row, settings["max_steps"]) for row in rows))
     _show_settings(rows)
     output.show("\nSteps are those to a millionth of the starting loss gap.")
+    for row in (row for row in rows if (row["peak_gap"] or 0) > _WILD_PEAK):
+        output.show(f"{row['name']} climbed to {row['peak_gap']:.2g} times that gap.")
     if any(row["fallbacks"] for row in rows):
         output.show("A fallback is a step that shot noise left to a classical rule.")
     if len(settings["seeds"]) > 1:
@@ -77,6 +89,7 @@ def _network_cells(row: dict[str, Any]) -> list[str]:
     return [
         row["name"],
         loss if row["runs"] == 1 else f"{loss} ({lowest} to {highest})",
+        f"{row['best_held_out_loss']:.4g} at {row['best_step']:,}",
         f"{row['tuning_runs']:,}",
         f"{row['extra_forward_passes']:,}",
         f"{row['fallbacks']:,} of {row['measurements']:,}" if row["measurements"] else "",

@@ -3,67 +3,45 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import joblib
 
 from hybridqml._files import make_folder, write_atomically
-from hybridqml._progress import progress_bar
-from hybridqml._version import __version__
-from hybridqml.backend import Backend, describe
+from hybridqml.backend import Backend, fingerprint
+from hybridqml.compare.job import Job, Task
 
-
-class Named(Protocol):
-    """A job that a journal can keep."""
-
-    def facts(self) -> list[Any] | None:
-        """Return all that decides the run but the task, or `None` if it must always run again."""
+_FORMAT = "0.1.0"  # part of every name. It never changes: raise a method's `revision` instead
 
 
 class Journal:
-    """One file per run, named by a hash of all that decides it. A changed sweep reuses none.
+    """One file per run, named by a hash of all that decides it. Without a folder it keeps none."""
 
-    Args:
-        folder: Where the files are, or `None` to keep nothing.
-        task: Whatever tells this task from another.
-        kind: The dataclass of a run.
-    """
-
-    def __init__(self, folder: str | Path | None, task: object, kind: type) -> None:
+    def __init__(self, folder: str | Path | None, task: Task, backend: Backend) -> None:
+        facts, self._task = task.fingerprint(), task
         self._folder = None if folder is None else make_folder(folder)
-        self._task = folder and joblib.hash(task)
-        self._kind = kind
+        self._hash, self._backend = folder and joblib.hash(facts), folder and fingerprint(backend)
 
-    def complete(
-        self, jobs: Sequence[Named], start: Callable[[list[Any]], Iterator[tuple[int, Any]]]
-    ) -> list[Any]:
-        """Return each job's run. Those not yet saved go to `start`, and are saved as they end."""
-        paths = [self._path(job) for job in jobs]
-        runs = [path and self._read(path) for path in paths]
-        waiting = [index for index, run in enumerate(runs) if run is None]
-        finished = start([jobs[index] for index in waiting])
-        with progress_bar("Comparing", len(waiting), "run", finished) as bar:
-            for position, run in bar:
-                runs[waiting[position]] = run
-                if path := paths[waiting[position]]:
-                    write_atomically({path: json.dumps(asdict(run)).encode()})
-        return runs
+    def read(self, job: Job) -> Any:
+        """Return a job's run, or `None` if no whole one is saved."""
+        with suppress(OSError, ValueError, TypeError):
+            return (path := self._path(job)) and self._task.result._load(
+                json.loads(path.read_bytes())
+            )
 
-    def _read(self, path: Path) -> Any:
-        try:
-            return self._kind(**json.loads(path.read_bytes()))
-        except (OSError, ValueError, TypeError):
+    def write(self, job: Job, run: Any) -> None:
+        """Save a job's run."""
+        if path := self._path(job):
+            write_atomically({path: json.dumps(asdict(run)).encode()})
+
+    def _path(self, job: Job) -> Path | None:
+        method = job.method
+        # We cannot tell whether a user's own code or device has changed.
+        if self._folder is None or method.custom or (method.quantum and not self._backend):
             return None
-
-    def _path(self, job: Named) -> Path | None:
-        if self._folder is None or (facts := job.facts()) is None:
-            return None
-        return self._folder / f"{joblib.hash(json.dumps([__version__, self._task, *facts]))}.json"
-
-
-def with_backend(facts: list[Any], backend: Backend, *more: Any) -> list[Any] | None:
-    """Add a backend to a job's facts. We cannot tell whether a user's own device has changed."""
-    return [*facts, describe(backend), *more] if not callable(backend.device) else None
+        facts = [_FORMAT, self._hash, *self._task.key(job, [self._backend] * method.quantum)]
+        facts += [method.revision] * bool(method.revision)
+        return self._folder / f"{joblib.hash(json.dumps(facts))}.json"

@@ -6,47 +6,23 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hybridqml._plotting import literal, new_figure
 
-_QUANTUM_COLOURS = {
-    "quantum-polyak": "#d62728",
-    "quantum-adaptive": "#ff7f0e",
-    "quantum-layerwise": "#d62728",
-}
+_QUANTUM_COLOURS = ("#d62728", "#ff7f0e")
 _COLOURS = ("#1f77b4", "#2ca02c", "#9467bd", "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf")
 
 
 def plot_runs(methods: dict[str, list[Any]], settings: dict[str, Any]) -> Figure:
-    """Return the figure of a least-squares comparison."""
-    figure, losses, rates = _draw(methods, settings, "gaps")
-    losses.axhline(settings["target"], color="black", linewidth=0.6, linestyle="--")
-    losses.set(yscale="log", ylim=(settings["target"] / 10, 100), ylabel="loss gap / starting gap")
-    rates.set(xscale="log", ylabel="|learning rate|")
-    return figure
-
-
-def plot_network_runs(methods: dict[str, list[Any]], settings: dict[str, Any]) -> Figure:
-    """Return the figure of a comparison on a network."""
-    figure, losses, rates = _draw(methods, settings, "losses")
-    every = [loss for runs in methods.values() for run in runs for loss in run.losses]
-    losses.set(yscale="log" if min(every) > 0 else "linear", ylabel="held-out loss")
-    rates.set(ylabel="learning rate, mean of groups")
-    return figure
-
-
-def _draw(
-    methods: dict[str, list[Any]], settings: dict[str, Any], loss_column: str
-) -> tuple[Figure, Axes, Axes]:
+    """Plot the loss and the rate. Methods that ran circuits of their own stand out."""
     figure, (losses, rates) = new_figure(rows=2, size=(8.5, 6))
-    styles = cycle((colour, line) for line in ("-", "--", ":") for colour in _COLOURS)
+    kind, bold = next(iter(methods.values()))[0], cycle(_QUANTUM_COLOURS)
+    styles = cycle((colour, line, 1.1) for line in ("-", "--", ":") for colour in _COLOURS)
     for name, runs in methods.items():
-        colour, line = (_QUANTUM_COLOURS[name], "-") if name in _QUANTUM_COLOURS else next(styles)
-        width = 2.4 if name in _QUANTUM_COLOURS else 1.1
+        colour, line, width = (next(bold), "-", 2.4) if runs[0].circuits else next(styles)
         label = literal(name) + (" (diverged)" if all(r.status == "diverged" for r in runs) else "")
-        for axes, column in ((losses, loss_column), (rates, "rates")):
+        for axes, column in zip((losses, rates), kind._curves[1:], strict=True):
             steps, values = _aligned(runs, column)
             style = {"color": colour, "linestyle": line, "linewidth": width, "zorder": 2 + width}
             axes.plot(steps, np.median(values, axis=0), **style, label=label)
@@ -55,10 +31,15 @@ def _draw(
                 axes.fill_between(steps, low, high, color=colour, alpha=0.2, linewidth=0)
     losses.set_title(literal(settings.get("data", "")), loc="left")
     early = [abs(rate) for runs in methods.values() for rate in runs[0].rates[:10]]
-    rates.set(yscale="log", xlabel="step")
+    lowest = min(line.get_ydata().min() for line in losses.lines)
+    losses.set(yscale="log" if lowest > 0 else "linear", ylabel=kind._labels[0])
+    rates.set(yscale="log", xlabel="step", ylabel=kind._labels[1])
+    if target := settings.get("target"):  # runs end on reaching it, after very different steps
+        losses.axhline(target, color="black", linewidth=0.6, linestyle="--")
+        losses.set(ylim=(target / 10, 100), xscale="log")
     rates.set_ylim(bottom=max(rates.get_ylim()[0], (np.median(early) or 1) / 1e4))
     figure.legend(*losses.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    return figure, losses, rates
+    return figure
 
 
 def _aligned(runs: list[Any], column: str) -> tuple[Any, Any]:

@@ -5,16 +5,15 @@ from functools import partial
 from statistics import median
 
 import numpy as np
-import torch
 from qiskit.providers.fake_provider import GenericBackendV2
 
 import hybridqml as hq
 from benchmarks import tasks
 from benchmarks.measure import Log, timed
+from benchmarks.networks import as_task, in_groups
 from hybridqml.backend.snapshots import snapshot_named
-from hybridqml.compare.networks.examples import HELD_OUT, split
-from hybridqml.compare.networks.runs import Driver, Job, run_job
-from hybridqml.compare.networks.task import START_RATE, Task
+from hybridqml.compare.job import Job, Method
+from hybridqml.compare.training import START_RATE
 
 SHOTS, SYSTEMS = 20_000, 10
 TARGETS = {2: 0.10, 4: 0.25}
@@ -71,26 +70,19 @@ def _coverage(log: Log, runs: list[dict]) -> None:
 
 def device_training(log: Log) -> None:
     """Train the digits network with two groups, on a snapshot and without noise."""
-    spec = tasks.digits()
-    fields = spec.make_model, spec.loss_fn, torch.optim.Adam, *split(spec.X, spec.y, HELD_OUT)
-    task, losses = Task(*fields, spec.steps, spec.batch_size), []
+    task, method, losses = as_task(tasks.digits()), Method("", partial(in_groups, 2)), []
     for device in ("qiskit.aer", snapshot_named("torino")):
         backend = hq.Backend(device, shots=SHOTS)
-        runs = [run_job(task, Job("", _two_groups, START_RATE, seed, backend)) for seed in range(3)]
+        runs = [
+            task.run(Job(method, {"lr": START_RATE}, seed, backend, task.steps))
+            for seed in range(3)
+        ]
         losses.append(median(run.held_out_loss for run in runs))
         fallbacks = f"{sum(r.fallbacks for r in runs)} of {sum(r.measurements for r in runs)}"
         log.row(
             getattr(device, "name", device), *(f"{r.held_out_loss:.4f}" for r in runs), fallbacks
         )
     log.figure("Ratio of the medians", losses[1] / losses[0], at_least=0.9, at_most=1.1)
-
-
-def _two_groups(task: Task, model: torch.nn.Module, job: Job) -> Driver:
-    optimizer = task.optimizer(hq.layer_groups(model, 2), lr=job.rate)
-    backend = hq.Backend(job.backend.device, shots=SHOTS, seed=job.seed)
-    return optimizer, hq.QuantumLayerwiseLR(
-        optimizer, model, total_steps=task.steps, backend=backend
-    )
 
 
 def _solve(device: object, size: int, seed: int, mitigate: bool, has_zeros: bool = False) -> dict:

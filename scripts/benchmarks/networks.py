@@ -2,6 +2,7 @@
 
 import itertools
 import weakref
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from statistics import geometric_mean, median
@@ -9,6 +10,7 @@ from statistics import geometric_mean, median
 import numpy as np
 import torch
 from prodigyopt import Prodigy
+from prodigyplus import ProdigyPlusScheduleFree
 from schedulefree import AdamWScheduleFree
 from torch import nn
 from torch.optim.lr_scheduler import CosineAnnealingLR
@@ -18,19 +20,20 @@ from torch.utils._pytree import tree_leaves
 import hybridqml as hq
 from benchmarks import tasks
 from benchmarks.measure import Log
-from hybridqml.compare.journal import Journal
-from hybridqml.compare.networks import runs
-from hybridqml.compare.networks.examples import HELD_OUT, split
-from hybridqml.compare.networks.results import NetworkRun, or_infinity
-from hybridqml.compare.networks.runs import Driver, Job, run_job
-from hybridqml.compare.networks.task import START_RATE, Task
-from hybridqml.compare.networks.tuning import tune
-from hybridqml.compare.workers import open_pool
+from hybridqml.compare.engine import open_sweep
+from hybridqml.compare.job import Driver, Job, Method
+from hybridqml.compare.networks.examples import HELD_OUT, Examples, split
+from hybridqml.compare.networks.race import LAYERWISE
+from hybridqml.compare.networks.task import Task
+from hybridqml.compare.results import NetworkRun, or_infinity
+from hybridqml.compare.schedules import SCHEDULES, ladder, trapezoid, tune
+from hybridqml.compare.training import START_RATE, Start, train_on
 from hybridqml.linalg.readout import Estimate
 
 SEEDS = (0, 1, 2)
 BACKEND = hq.Backend(shots=20_000)
-RIVALS = ("constant", "cosine", "Prodigy", "Schedule-Free")
+FAIR_RIVALS = ("best-trapezoid", "Schedule-Free", "Prodigy with Schedule-Free")
+RIVALS = (*FAIR_RIVALS, "best-constant", "best-cosine", "Prodigy")
 
 
 def networks(log: Log) -> None:
@@ -38,7 +41,7 @@ def networks(log: Log) -> None:
     results = {}
     for make_task in (*tasks.SEEN, *tasks.UNSEEN):
         spec = make_task()
-        results[make_task.__name__] = found = own_runs(spec) | rival_runs(spec, log)
+        results[make_task.__name__] = found = own_runs(spec) | rival_runs(spec, log, RIVALS)
         if len(results) == 1:
             log.row("Task", *found, "fallbacks", "extra passes")
         ours = found["layerwise"]
@@ -50,7 +53,7 @@ def networks(log: Log) -> None:
     def ratios(method: str, other: str) -> dict[str, float]:
         return {name: _loss(found[method]) / _loss(found[other]) for name, found in results.items()}
 
-    for name, ratio in ratios("layerwise", "constant").items():
+    for name, ratio in ratios("layerwise", "best-constant").items():
         log.figure(f"{name}: over the best constant rate", ratio, at_most=1.05)
     for start in ("low start", "high start"):
         for name, ratio in ratios(start, "layerwise").items():
@@ -63,46 +66,57 @@ def networks(log: Log) -> None:
     log.figure(f"Runs of {len(ours)} that diverged, or ended above their start", failed, at_most=0)
 
 
-def own_runs(spec: tasks.Task, n_jobs: int = -1) -> dict[str, list[NetworkRun]]:
-    """Run the scheduler from three starts, and its two simpler forms."""
+def fair_rivals(log: Log) -> None:
+    """Race the strongest rivals alone, on four quick tasks."""
+    log.row("Task", "layerwise", *FAIR_RIVALS)
+    losses = []
+    for make_task in (tasks.digits, tasks.friedman, tasks.autoencoder, tasks.cnn):
+        spec = make_task()
+        found = own_runs(spec, ["layerwise"]) | rival_runs(spec, log, FAIR_RIVALS)
+        losses.append(list(map(_loss, found.values())))
+        log.row(make_task.__name__, *(f"{_loss(m):.3g} ({m[0].tuning})" for m in found.values()))
+    for index, rival in enumerate(FAIR_RIVALS, 1):
+        log.figure(f"Geometric mean over {rival}", geometric_mean(r[0] / r[index] for r in losses))
+
+
+def own_runs(spec: tasks.Task, names: Sequence[str] = ()) -> dict[str, list[NetworkRun]]:
+    """Run the scheduler from three starts, and its two simpler forms, or those that are named."""
     variants = {
-        "layerwise": (runs.layerwise, START_RATE),
-        "low start": (runs.layerwise, 1e-7),
-        "high start": (runs.layerwise, spec.high_start),
-        "one rate": (_one_rate, START_RATE),
-        "classical solve": (_classical_solve, START_RATE),
+        "layerwise": (LAYERWISE, START_RATE),
+        "low start": (LAYERWISE, 1e-7),
+        "high start": (LAYERWISE, spec.high_start),
+        "one rate": (Method("one rate", partial(in_groups, 1)), START_RATE),
+        "classical solve": (Method("classical solve", _classical_solve), START_RATE),
     }
-    jobs = [Job(name, *variants[name], seed, BACKEND) for name in variants for seed in SEEDS]
-    with open_pool(as_task(spec), n_jobs, None) as pool:
-        done = [run for _, run in sorted(pool(run_job, jobs), key=lambda pair: pair[0])]
-    return {name: [run for run in done if run.name == name] for name in variants}
-
-
-def rival_runs(spec: tasks.Task, log: Log, n_jobs: int = -1) -> dict[str, list[NetworkRun]]:
-    """Tune the two schedules as `compare_schedulers` does, and run the others at their defaults."""
-    task = as_task(spec)
-    journal = Journal(log.out / "rivals", task.rehearse(), NetworkRun)
-    with open_pool(task, n_jobs, None) as pool:
-
-        def train(name: str, build: object, rates: list[float]) -> dict[float, list[NetworkRun]]:
-            jobs = [Job(name, build, rate, seed) for rate in rates for seed in SEEDS]
-            done = iter(journal.complete(jobs, partial(pool, _run_rival)))
-            return {rate: [next(done) for _ in SEEDS] for rate in rates}
-
+    with open_sweep(as_task(spec), SEEDS, BACKEND, n_jobs=-1) as sweep:
         return {
-            "constant": tune(partial(train, "constant", runs.constant), spec.rates)[0],
-            "cosine": tune(partial(train, "cosine", runs.cosine), spec.rates)[0],
-            "Prodigy": train("Prodigy", _prodigy, [1.0])[1.0],
-            "Schedule-Free": train("Schedule-Free", _schedule_free, [0.0025])[0.0025],
+            name: sweep.run([sweep.job(method, {"lr": rate}, seed, spec.steps) for seed in SEEDS])
+            for name, (method, rate) in variants.items()
+            if name in (names or variants)
+        }
+
+
+def rival_runs(spec: tasks.Task, log: Log, names: Sequence[str]) -> dict[str, list[NetworkRun]]:
+    """Tune each rival as `compare_schedulers` does. Prodigy's authors ask for a rate of 1."""
+    tuned = [*SCHEDULES, Method("Schedule-Free", _schedule_free)]
+    grids = {
+        method.name: (method, spec.rates or ladder(3e-3, 0.03), not spec.rates) for method in tuned
+    }
+    for name, build in (("Prodigy", _prodigy), ("Prodigy with Schedule-Free", _prodigy_free)):
+        grids[name] = Method(name, build), [1.0], False
+    task = _AveragedTask(**vars(as_task(spec)))
+    with open_sweep(task, SEEDS, n_jobs=-1, checkpoint=log.out / "rivals") as sweep:
+        return {
+            name: tune(sweep, grids[name][0], spec.steps, *grids[name][1:])[0] for name in names
         }
 
 
 def fine_tuning(log: Log) -> None:
     """Measure what the scheduler adds to the time and the memory of fine-tuning."""
     task = as_task(tasks.fine_tuning())
-    plain = Job("plain", runs.constant, 1e-4, 0)
-    measured = Job("layerwise", runs.layerwise, START_RATE, 0, BACKEND)
-    pairs = [[run_job(task, replace(j, seed=s)).seconds for j in (plain, measured)] for s in SEEDS]
+    plain = Job(SCHEDULES[0], {"lr": 1e-4}, 0, BACKEND, task.steps)
+    measured = Job(LAYERWISE, {"lr": START_RATE}, 0, BACKEND, task.steps)
+    pairs = [[task.run(replace(j, seed=s)).seconds for j in (plain, measured)] for s in SEEDS]
     log.figure("Plain training, s", median(pair[0] for pair in pairs))
     log.figure("With the scheduler, s", median(pair[1] for pair in pairs))
     log.figure("Ratio", median(ours / theirs for theirs, ours in pairs), at_most=1.5)
@@ -127,42 +141,51 @@ class _ClassicalSolve(hq.QuantumLayerwiseLR):
         return Estimate(np.linalg.solve(matrix, rhs), np.zeros(len(rhs)), hq.Resources())
 
 
-def _classical_solve(task: Task, model: nn.Module, job: Job) -> Driver:
-    optimizer, _ = runs.constant(task, model, job)
-    return optimizer, _ClassicalSolve(optimizer, model, total_steps=task.steps)
+def _measured(kind: type, optimizer: torch.optim.Optimizer, start: Start) -> Driver:
+    scheduler = kind(optimizer, start.trained, total_steps=start.steps, backend=start.backend)
+    return Driver(optimizer, scheduler, lambda _, closure: scheduler.step(closure))
 
 
-def _one_rate(task: Task, model: nn.Module, job: Job) -> Driver:
-    optimizer = task.optimizer(model.parameters(), lr=job.rate)
-    backend = hq.Backend(shots=BACKEND.shots, seed=job.seed)
-    return optimizer, hq.QuantumLayerwiseLR(
-        optimizer, model, total_steps=task.steps, backend=backend
-    )
+def _classical_solve(start: Start, lr: float) -> Driver:
+    return _measured(_ClassicalSolve, start.optimizer(lr), start)
 
 
-def _prodigy(task: Task, model: nn.Module, job: Job) -> Driver:
-    optimizer = Prodigy(model.parameters(), lr=job.rate)
-    return optimizer, CosineAnnealingLR(optimizer, task.steps)
+def in_groups(groups: int, start: Start, lr: float) -> Driver:
+    """Run the scheduler with at most so many groups."""
+    optimizer = torch.optim.Adam(hq.layer_groups(start.trained, groups), lr=lr)
+    return _measured(hq.QuantumLayerwiseLR, optimizer, start)
 
 
-def _schedule_free(task: Task, model: nn.Module, job: Job) -> Driver:
-    model.averaging = AdamWScheduleFree(model.parameters(), lr=job.rate)
-    model.averaging.train()
-    return model.averaging, None
+def _prodigy(start: Start, lr: float) -> Driver:
+    optimizer = Prodigy(start.trained.parameters(), lr=lr)
+    return Driver(optimizer, CosineAnnealingLR(optimizer, start.steps))
+
+
+def _schedule_free(start: Start, lr: float) -> Driver:
+    warm_up = next(step for step in range(start.steps) if trapezoid(step, start.steps) == 1) + 1
+    return _averaged(AdamWScheduleFree(start.trained.parameters(), lr, warmup_steps=warm_up), start)
+
+
+def _prodigy_free(start: Start, lr: float) -> Driver:
+    return _averaged(ProdigyPlusScheduleFree(start.trained.parameters(), lr), start)
+
+
+def _averaged(optimizer: torch.optim.Optimizer, start: Start) -> Driver:
+    start.trained.averaging = optimizer
+    optimizer.train()
+    return Driver(optimizer)
 
 
 class _AveragedTask(Task):
     """Judges Schedule-Free by its averaged weights, as its authors require."""
 
-    def held_out_loss(self, model: nn.Module) -> float:
+    def judge(self, model: nn.Module, examples: Examples) -> float:
+        if not hasattr(model, "averaging"):
+            return super().judge(model, examples)
         model.averaging.eval()
-        loss = super().held_out_loss(model)
+        loss = super().judge(model, examples)
         model.averaging.train()
         return loss
-
-
-def _run_rival(task: Task, job: Job) -> NetworkRun:
-    return run_job(_AveragedTask(**vars(task)) if job.build is _schedule_free else task, job)
 
 
 class _TensorMemory(TorchDispatchMode):
@@ -184,9 +207,8 @@ class _TensorMemory(TorchDispatchMode):
 
 
 def _peak_bytes(task: Task, job: Job) -> int:
-    model = task.new_model()
-    driver = job.build(task, model, job)
+    model, driver = task.start(job)
     with _TensorMemory() as memory:
         for batch in itertools.islice(task.batches(model, 0), 8):
-            runs.train_on(partial(task.loss, model, batch), *driver)
+            train_on(partial(task.loss, model, batch), driver)
     return memory.peak

@@ -62,7 +62,7 @@ def templates(log: Log) -> None:
     log.figure("Clock qubits", solver.clock_qubits, at_most=10)
     log.figure("Stock templates, s", theirs)
     log.figure("hq.solve by the full circuit, s", ours)
-    log.figure("  speed-up", theirs / ours, at_least=10)
+    log.figure("  speed-up", theirs / ours, at_least=50)
     log.figure("By the shortcut, s", timed(partial(_solve_afresh, A, b), 15)[0])
     # The templates are handed their angles, and would run whole again for another b.
     for route, backend in (("full circuit", FULL), ("shortcut", None)):

@@ -126,7 +126,7 @@ QUICK_MLP = ("--model", "mlp", "--max-steps", 60, "--rates", "0.003,0.03")
 def test_compare_trains_a_network(command, data, options, classes, bound):
     report = command.json("compare", data, *QUICK_MLP, *options)
     assert report["classes"] == classes
-    assert [row["tuning_runs"] for row in report["methods"]] == [0, 2, 2]
+    assert [row["tuning_runs"] for row in report["methods"]] == [0, 2, 2, 2]
     assert all(0 < row["held_out_loss"] < bound for row in report["methods"])
 
 

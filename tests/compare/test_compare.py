@@ -1,3 +1,4 @@
+import csv
 import json
 import shutil
 import threading
@@ -18,11 +19,13 @@ from problems import (
     steps_to_target,
     zero_model,
 )
+from qiskit.providers.fake_provider import GenericBackendV2
 from scipy.sparse.linalg import cg
-from torch.optim.lr_scheduler import ExponentialLR, OneCycleLR, ReduceLROnPlateau
+from torch.optim.lr_scheduler import ExponentialLR, OneCycleLR, ReduceLROnPlateau, StepLR
 
 import hybridqml as hq
-from hybridqml.compare import sweep, workers
+from hybridqml.compare import engine, workers
+from hybridqml.compare.least_squares.methods import METHODS
 
 X, Y = (tensor.double() for tensor in regression("iris")[:2])
 SWEEP = {
@@ -133,26 +136,77 @@ def test_a_version_1_report_opens_whole(tmp_path):
     sample = json.loads((SAMPLES / "report_v1.json").read_text())
     hq.Report.load(SAMPLES / "report_v1.json").save(tmp_path)
     # That version did not count fallbacks, which only a run with circuits can have had.
-    runs = [run | {"fallbacks": None if run["circuits"] else 0} for run in sample["runs"]]
-    migrated = sample | {"format_version": 2, "kind": "least-squares", "runs": runs}
+    runs = [
+        run | {"fallbacks": None if run["circuits"] else 0, "peak_gap": None}
+        for run in sample["runs"]
+    ]
+    migrated = sample | {"format_version": 3, "kind": "least-squares", "runs": runs}
     assert json.loads((tmp_path / "report.json").read_text()) == migrated
-    for change, message in (({"format_version": 3}, "Upgrade"), ({"runs": [{}]}, "not a whole")):
+    for change, message in (({"format_version": 4}, "Upgrade"), ({"runs": [{}]}, "not a whole")):
         (tmp_path / "report.json").write_text(json.dumps(sample | change))
         with pytest.raises(hq.InputError, match=message):
             hq.Report.load(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["report_v2.json", "network_report_v2.json"])
-def test_a_version_2_report_opens_whole(name, tmp_path):
+@pytest.mark.parametrize("name", [f"{k}report_v{v}.json" for k in ("", "network_") for v in "23"])
+def test_a_later_report_opens_whole(name, tmp_path):
     hq.Report.load(SAMPLES / name).save(tmp_path)
-    assert json.loads((tmp_path / "report.json").read_text()) == json.loads(
-        (SAMPLES / name).read_text()
+    sample, saved = (json.loads(p.read_text()) for p in (SAMPLES / name, tmp_path / "report.json"))
+    saved["runs"] = [{key: run[key] for key in sample["runs"][0]} for run in saved["runs"]]
+    assert saved == sample | {"format_version": 3}
+
+
+@pytest.mark.parametrize("name", ["report_v3.json", "network_report_v3.json"])
+def test_a_damaged_report_is_refused_or_whole(name, tmp_path):
+    sample, path = json.loads((SAMPLES / name).read_text()), tmp_path / "report.json"
+    run, settings = sample["runs"][0], sample["settings"]
+    damaged = [sample | {"runs": [run | {key: bad}]} for key in run for bad in ([], {})]
+    damaged += [sample | {"kind": "other"}, sample | {"settings": settings | {"target": "x"}}]
+    for content in damaged:
+        path.write_text(json.dumps(content))
+        with pytest.raises(hq.InputError, match="not a whole"):
+            hq.Report.load(path)
+    path.write_text(json.dumps(sample | {"settings": {}}))
+    assert hq.Report.load(path).plot().axes
+
+
+def test_a_name_with_control_characters_stays_text(tmp_path):
+    name = "a\r=2+2\x1b[2J"
+    report = hq.compare(
+        X, Y, methods=[], max_steps=3, schedulers={name: partial(StepLR, step_size=2)}
     )
+    report.save(tmp_path)
+    for file in ("table.csv", "runs.csv"):
+        with (tmp_path / file).open(newline="") as text:
+            assert [row[0][:7] for row in csv.reader(text)] == ["name", "a\\r=2+2"]
+    assert r"a\r=2+2\x1b[2J" in repr(report)
+    assert hq.Report.load(tmp_path).runs[0].name == name
+
+
+def test_the_peak_is_over_every_step():
+    report = hq.compare(
+        *hq.data.load("iris"), methods=["quantum-adaptive", "line-search"], max_steps=300
+    )
+    wild, steady = report.runs
+    assert wild.peak_gap >= max(wild.gaps) > 1e3
+    assert report.table.peak_gap.tolist() == [wild.peak_gap, 1.0] == [wild.peak_gap, steady.gaps[0]]
+
+
+def test_a_sweep_knows_a_methods_revision_and_a_devices_figures(tmp_path, monkeypatch):
+    def files_after(**noise):
+        backend = hq.Backend(GenericBackendV2(5, seed=1, **noise), shots=500, seed=0)
+        options = {"methods": ["quantum-polyak"], "intercept": False, "max_steps": 1}
+        hq.compare([[1, 0], [0, 2]], [1, 1], backend=backend, checkpoint=tmp_path, **options)
+        return len(list(tmp_path.iterdir()))
+
+    assert [files_after(noise_info=False), files_after(), files_after()] == [1, 2, 2]
+    monkeypatch.setitem(METHODS, "quantum-polyak", replace(METHODS["quantum-polyak"], revision=9))
+    assert files_after() == 3
 
 
 def test_an_unfinished_sweep_of_version_1_resumes(tmp_path, monkeypatch):
     shutil.copytree(SAMPLES / "sweep_v1", tmp_path / "sweep")
-    monkeypatch.setattr(sweep, "run_job", lambda *_: pytest.fail("a finished run was repeated"))
+    monkeypatch.setattr(engine, "_run", lambda *_: pytest.fail("a finished run was repeated"))
     report = hq.compare(
         [[1, 2], [2, 1], [3, 5], [4, 3]],
         [1, 0, 4, 1],
@@ -198,7 +252,7 @@ def test_the_adaptive_rules_first_rate_is_tuned(report):
 
 
 def test_an_interrupted_sweep_resumes_and_a_changed_one_does_not(tmp_path, monkeypatch):
-    started, run_job = [], sweep.run_job
+    started, run_job = [], engine._run
 
     def interrupt_the_fourth(task, job):
         started.append(job)
@@ -207,7 +261,7 @@ def test_an_interrupted_sweep_resumes_and_a_changed_one_does_not(tmp_path, monke
         return run_job(task, job)
 
     expected = untimed(hq.compare(X, Y, **SWEEP))
-    monkeypatch.setattr(sweep, "run_job", interrupt_the_fourth)
+    monkeypatch.setattr(engine, "_run", interrupt_the_fourth)
     with pytest.raises(KeyboardInterrupt):
         hq.compare(X, Y, checkpoint=tmp_path, **SWEEP)
     assert untimed(hq.compare(X, Y, checkpoint=tmp_path, **SWEEP)) == expected

@@ -1,12 +1,15 @@
 """`compare_schedulers`, against plain torch loops."""
 
 import random
+import shutil
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
+import released
 import torch
+from problems import SAMPLES
 from torch import nn
 from torch.nn import functional as F
 
@@ -55,6 +58,9 @@ def test_every_figure_matches_a_plain_loop():
     baselines = {
         "best-constant": lambda o, _: torch.optim.lr_scheduler.ExponentialLR(o, 1.0),
         "best-cosine": lambda o, _: torch.optim.lr_scheduler.CosineAnnealingLR(o, 12),
+        "best-trapezoid": lambda o, _: torch.optim.lr_scheduler.LambdaLR(
+            o, lambda step: min((12 - step) / 4.8, 1)
+        ),
     }
     for name, schedule in baselines.items():
         medians = {r: np.median([by_hand(r, s, schedule)[0] for s in range(3)]) for r in rates}
@@ -64,8 +70,8 @@ def test_every_figure_matches_a_plain_loop():
     row = table.loc["quantum-layerwise"]
     assert row.held_out_loss == pytest.approx(np.median([loss for loss, _ in ours]), rel=0.02)
     assert row.extra_forward_passes == sum(entry.forward_passes for entry in ours[0][1].history)
-    assert table.tuning_runs.tolist() == [0, 9, 9]
-    assert table.forward_passes.tolist() == [12, 12, 12]
+    assert table.tuning_runs.tolist() == [0, 9, 9, 9]
+    assert table.forward_passes.tolist() == [12] * 4
 
 
 def test_held_out_rows_are_never_trained_on():
@@ -76,8 +82,39 @@ def test_held_out_rows_are_never_trained_on():
             seen[self.training] |= set(rows.ravel().tolist())
             return super().forward(rows)
 
-    race(lambda: Spy(1, 3), X=np.arange(150.0)[:, None], steps=40)
-    assert (len(seen[True]), len(seen[False]), seen[True] & seen[False]) == (120, 30, set())
+    rows = np.arange(150.0)[:, None]
+    race(lambda: Spy(1, 3), X=rows[30:], y=Y[30:], held_out=(rows[:30], Y[:30]), steps=40)
+    assert seen[True] == set(range(30, 150))
+    seen[True].clear()
+    assert race(lambda: Spy(1, 3), X=rows, steps=40).settings["held_out_samples"] == 30
+    assert len(seen[True]) == 120
+
+
+def test_overfitting_shows_and_the_trapezoid_warms_up():
+    models, noise = [], torch.randn(40, 1, generator=torch.Generator().manual_seed(0))
+
+    def make_model():
+        models.append(nn.Sequential(nn.Linear(4, 64), nn.Tanh(), nn.Linear(64, 1)))
+        return models[-1]
+
+    data = {"X": INPUTS[:80:4], "y": noise[:20], "held_out": (INPUTS[1:81:4], noise[20:])}
+    run = race(make_model, F.mse_loss, steps=100, rates=[0.03], **data).runs[-1]
+    assert run.training_loss == pytest.approx(F.mse_loss(models[-1](data["X"]), data["y"]).item())
+    assert (
+        run.losses[run.at_steps.index(run.best_step)] == run.best_held_out_loss == min(run.losses)
+    )
+    assert run.best_held_out_loss < run.held_out_loss
+    rates = dict(zip(run.at_steps, run.rates, strict=True))
+    assert [rates[step] / 0.03 for step in (2, 50, 100)] == pytest.approx([0.4, 1, 0.025])
+
+
+def test_a_released_unfinished_race_resumes(tmp_path):
+    shutil.copytree(SAMPLES / "network_sweep_v1", tmp_path / "race")
+    report = released.race(tmp_path / "race")
+    assert report.table.training_loss.isna().tolist() == [True, True, True, False]
+    assert report.table.held_out_loss.tolist() == pytest.approx(
+        released.race(None).table.held_out_loss
+    )
 
 
 def test_the_grid_grows_until_its_best_rate_is_inside():
@@ -93,8 +130,8 @@ def test_the_grid_grows_until_its_best_rate_is_inside():
 def test_diverged_runs_and_fallbacks_are_reported(tmp_path):
     options = {"optimizer": torch.optim.SGD, "rates": [1e6], "backend": hq.Backend(shots=1, seed=0)}
     report = race(lambda: nn.Linear(4, 1), F.mse_loss, y=INPUTS[:, :1], **options)
-    assert report.table.status.tolist() == ["finished", "diverged", "diverged"]
-    assert report.table.held_out_loss.isna().tolist() == [False, True, True]
+    assert report.table.status.tolist() == ["finished", *["diverged"] * 3]
+    assert report.table.held_out_loss.isna().tolist() == [False, True, True, True]
     assert report.table.fallbacks[0] == report.table.measurements[0] > 0
     report.save(tmp_path)
     assert hq.Report.load(tmp_path) == report

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 from typing import Any
 
 from qiskit.providers import BackendV2
+from qiskit.providers.fake_provider import GenericBackendV2
 
 from hybridqml.backend.options import IDEAL, Backend
+from hybridqml.backend.snapshots import is_simulated
 from hybridqml.backend.targets.device import Device
 from hybridqml.backend.targets.plugin import Plugin
 from hybridqml.backend.targets.simulators import IdealSimulator, NoisySimulator
@@ -25,10 +28,31 @@ def target_of(backend: Backend) -> Target:
 
 def describe(backend: Backend) -> dict[str, Any]:
     """Return what decides a result, apart from the seed, as plain values."""
-    noise = None
-    if backend.noise_model is not None:
-        errors = backend.noise_model.to_dict(serializable=True)["errors"]
-        noise = [{key: error[key] for key in error if key != "id"} for error in errors]
+    noise = _errors_of(backend.noise_model)
     facts = {"device": target_of(backend).name, "shots": backend.shots, "noise": noise}
     options = {"sampler_options": backend.sampler_options} if backend.sampler_options else {}
     return json.loads(json.dumps(facts | options, default=str))
+
+
+def fingerprint(backend: Backend) -> dict[str, Any] | None:
+    """Return `describe`, and what tells simulated devices of one name apart, or `None` if unknown.
+
+    Hardware is known by its name: a new calibration must not make anyone pay for a run again.
+    """
+    device: Any = backend.device
+    if not is_simulated(device):
+        return None if callable(device) else describe(backend)
+    gates = [
+        (name, qubits, each and (each.error, each.duration))
+        for name, by_qubits in device.target.items()
+        for qubits, each in by_qubits.items()
+    ]
+    # A generic backend makes its model from those figures, and only when it first runs.
+    model = None if isinstance(device, GenericBackendV2) else device.options.get("noise_model")
+    figures = json.dumps([gates, device.target.qubit_properties, _errors_of(model)], default=repr)
+    return describe(backend) | {"figures": hashlib.sha256(figures.encode()).hexdigest()}
+
+
+def _errors_of(model: Any) -> list[dict[str, Any]] | None:
+    errors = model and model.to_dict(serializable=True)["errors"]
+    return errors and [{key: error[key] for key in error if key != "id"} for error in errors]

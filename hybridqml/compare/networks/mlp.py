@@ -12,13 +12,13 @@ from torch.nn import functional as F
 
 from hybridqml._inputs import Array, as_array
 from hybridqml.compare.networks.examples import HELD_OUT, split_rows
-from hybridqml.compare.networks.sweep import compare_schedulers
+from hybridqml.compare.networks.race import compare_schedulers
 from hybridqml.compare.report import Report
 from hybridqml.errors import InputError, LimitError
 
 _WIDTH = 64
 _MAX_GUESSED_CLASSES = 20
-_MAX_CLASSES = 1_000
+MAX_CLASSES = 1_000
 
 
 def compare_on_table(
@@ -33,11 +33,11 @@ def compare_on_table(
     classes = y.nunique() if classify or (classify is None and _looks_like_classes(y)) else None
     if classes is None:
         targets = _standardized(as_array(y, "The target", (1,))[:, None], trained)
-    elif classes <= _MAX_CLASSES:
+    elif classes <= MAX_CLASSES:
         targets = pd.factorize(y)[0]
     else:
         raise LimitError(
-            f"Column {y.name!r} has {classes:,} classes, past the limit of {_MAX_CLASSES:,}. "
+            f"Column {y.name!r} has {classes:,} classes, past the limit of {MAX_CLASSES:,}. "
             "Choose another --target, or pass --no-classes if it holds numbers."
         )
     report = compare_schedulers(

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from hybridqml._random import seeded
+from hybridqml.compare.job import Driver, Job
 from hybridqml.compare.networks.examples import Examples, raw
+from hybridqml.compare.results import NetworkRun, Result
+from hybridqml.compare.training import START_RATE, Start, train
 from hybridqml.errors import HybridQMLError, InputError
 from hybridqml.optim.layerwise.groups import layer_groups
 
-START_RATE = 1e-3
-
+_CURVE_POINTS = (4, 50)  # between these, as many as cost a third of the training
 _JUDGED_AT_ONCE = 8  # batches; without a graph they take about the memory of one with it
 
 
@@ -31,6 +36,38 @@ class Task:
     held_out: Examples
     steps: int
     batch_size: int
+    result: ClassVar[type[Result]] = NetworkRun
+
+    def key(self, job: Job, backend: list[Any]) -> list[Any]:
+        """Return what names a job's run on disk."""
+        return [job.method.name, job.settings["lr"], job.seed, *backend]
+
+    def start(self, job: Job) -> tuple[nn.Module, Driver]:
+        """Return a new model, and the method that trains it."""
+        model = self.new_model()
+        optimizer = lambda rate: self.optimizer(layer_groups(model), lr=rate)  # noqa: E731
+        start = Start(model, optimizer, self.steps, job.backend._reseeded(job.seed))
+        return model, job.method.build(start, **job.settings)
+
+    def run(self, job: Job) -> NetworkRun:
+        """Train once."""
+        points = np.clip(self.steps * self.batch_size // len(self.held_out), *_CURVE_POINTS)
+        recorded = np.ceil(np.linspace(0, self.steps, points + 1)).astype(int).tolist()
+        with seeded(job.seed), torch.enable_grad():
+            model, driver = self.start(job)
+            closures = (partial(self.loss, model, b) for b in self.batches(model, job.seed))
+            found = train(
+                job, driver, closures, partial(self.judge, model, self.held_out), recorded
+            )
+            is_finite = found["status"] == "finished"
+            fitted = self.judge(model, self.training) if is_finite else math.nan
+        return NetworkRun(
+            held_out_loss=found["losses"][-1] if is_finite else None,
+            training_loss=fitted if math.isfinite(fitted) else None,
+            forward_passes=found["at_steps"][-1],
+            extra_forward_passes=driver.total("forward_passes"),
+            **found,
+        )
 
     def loss(self, model: nn.Module, batch: Examples) -> Tensor:
         """Return a batch's loss."""
@@ -42,17 +79,17 @@ class Task:
         return (batch.like(weight) for batch in self.training.batches(self.batch_size, seed))
 
     @torch.no_grad()
-    def held_out_loss(self, model: nn.Module) -> float:
+    def judge(self, model: nn.Module, examples: Examples) -> float:
         """Return the mean loss in evaluation mode. Each layer's own mode is put back."""
         modes = [(module, module.training) for module in model.modules()]
         model.eval()
         size, total, weight = _JUDGED_AT_ONCE * self.batch_size, 0.0, next(model.parameters())
-        for start in range(0, len(self.held_out), size):
-            part = self.held_out[start : start + size].like(weight)
+        for start in range(0, len(examples), size):
+            part = examples[start : start + size].like(weight)
             total += float(self.loss(model, part)) * len(part)
         for module, mode in modes:
             module.training = mode
-        return total / len(self.held_out)
+        return total / len(examples)
 
     def new_model(self) -> nn.Module:
         """Return a model to train. A pretrained one comes in evaluation mode."""
@@ -63,7 +100,7 @@ class Task:
             )
         return model if model.training else model.train()
 
-    def rehearse(self) -> list[Any]:
+    def fingerprint(self) -> list[Any]:
         """Try the user's code before any time is spent, and return what tells it from other code.
 
         Functions cannot be compared, so they are known by what they do in two steps.
@@ -90,7 +127,7 @@ class Task:
         return [*data, repr(model), repr(optimizer), losses, list(map(raw, model.parameters()))]
 
     def _try_out(self, model: nn.Module, groups: list[Any]) -> tuple[Optimizer, list[float]]:
-        losses = [self.held_out_loss(model)]
+        losses = [self.judge(model, self.held_out)]
         if not torch.tensor(losses).isfinite():
             raise InputError(
                 f"The untrained model's held-out loss is {losses[0]}. Scale the data, and check "
@@ -103,7 +140,7 @@ class Task:
             self._refuse_broadcast(outputs, batch.targets)
             self.loss_fn(outputs, batch.targets).backward()
             optimizer.step()
-        return optimizer, [*losses, self.held_out_loss(model)]
+        return optimizer, [*losses, self.judge(model, self.held_out)]
 
     def _refuse_broadcast(self, outputs: Any, targets: Tensor) -> None:
         """Refuse a loss that pairs every output with every target, and so ignores their order."""

@@ -14,8 +14,8 @@ from torch import nn
 from hybridqml._inputs import Array
 from hybridqml.optim.layerwise.recorder import SMALL_STEP, Move
 from hybridqml.optim.layerwise.replay import Sample, take_sample
-from hybridqml.optim.steps import Closure
 from hybridqml.optim.layerwise.sandbox import Sandbox
+from hybridqml.optim.steps import Closure
 
 _NOISY_STEP = 0.1  # of a group's size; a loss with shot noise needs a long lever
 _SURELY_NOISE = 100  # roundings; a GPU's sums differ by a few between calls

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from hybridqml._inputs import Array
-from hybridqml.optim.steps import Closure
 from hybridqml.errors import InputError
-
+from hybridqml.optim.steps import Closure
 
 NEEDS_CLOSURE = (
     "QuantumLayerwiseLR must run the batch again. Call scheduler.step(lambda: loss_fn(model(x), "

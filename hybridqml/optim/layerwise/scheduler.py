@@ -23,10 +23,10 @@ from hybridqml.optim.layerwise.history import LayerHistory, LayerMeasurement
 from hybridqml.optim.layerwise.probe import Probe, Reading
 from hybridqml.optim.layerwise.recorder import Recorder, Step
 from hybridqml.optim.layerwise.replay import NEEDS_CLOSURE
-from hybridqml.optim.steps import Closure
 from hybridqml.optim.layerwise.system import solve_rates
 from hybridqml.optim.replicas import from_every_rank
 from hybridqml.optim.scheduler import QuantumScheduler
+from hybridqml.optim.steps import Closure
 
 _MAX_GROUPS = 64
 _TOL = 1e-2  # a batch's curvature is far less certain than this

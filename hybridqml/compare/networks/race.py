@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +11,27 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from hybridqml._inputs import ArrayLike, real_number, whole_number
-from hybridqml.backend import Backend, check_backend, describe
-from hybridqml.compare.journal import Journal
+from hybridqml.backend import Backend
+from hybridqml.compare.engine import listed, open_sweep
+from hybridqml.compare.job import Driver, Method
 from hybridqml.compare.networks.examples import HELD_OUT, split
-from hybridqml.compare.networks.results import NetworkRun
-from hybridqml.compare.networks.runs import Job, constant, cosine, layerwise, run_job
-from hybridqml.compare.networks.task import START_RATE, Task
-from hybridqml.compare.networks.tuning import tune
-from hybridqml.compare.options import check_jobs, choose_seeds, listed
-from hybridqml.compare.report import Report, package_versions
-from hybridqml.compare.workers import open_pool
+from hybridqml.compare.networks.task import Task
+from hybridqml.compare.report import Report
+from hybridqml.compare.schedules import SCHEDULES, ladder, tune
+from hybridqml.compare.training import START_RATE, Start
 from hybridqml.errors import InputError
+from hybridqml.optim.layerwise.scheduler import QuantumLayerwiseLR
 
-_BASELINES = {"best-constant": constant, "best-cosine": cosine}
+
+def _layerwise(start: Start, lr: float) -> Driver:
+    optimizer = start.optimizer(lr)
+    scheduler = QuantumLayerwiseLR(
+        optimizer, start.trained, total_steps=start.steps, backend=start.backend, synchronize=False
+    )
+    return Driver(optimizer, scheduler, lambda _, closure: scheduler.step(closure))
+
+
+LAYERWISE = Method("quantum-layerwise", _layerwise, quantum=True)
 
 
 def compare_schedulers(
@@ -44,10 +51,11 @@ def compare_schedulers(
     cluster: str | None = None,
     checkpoint: str | Path | None = None,
 ) -> Report:
-    """Race `QuantumLayerwiseLR` against the best constant rate and the best cosine schedule.
+    """Race `QuantumLayerwiseLR` against the best constant rate, cosine and trapezoid.
 
-    For each seed, every method gets the same first weights and the same batches, and is judged by
-    its held-out loss after the last step. The baselines' rates are chosen by that same loss, which
+    The trapezoid is the fair rival: it has a warm-up, and the scheduler's own final decay. For each
+    seed, every method gets the same first weights and the same batches, and is judged by its
+    held-out loss after the last step. The baselines' rates are chosen by that same loss, which
     favours them. The scheduler runs once per seed, untuned.
 
     Args:
@@ -74,43 +82,31 @@ def compare_schedulers(
         >>> loss_fn = nn.CrossEntropyLoss()
         >>> report = hq.compare_schedulers(lambda: nn.Linear(4, 3), loss_fn, X, y, steps=20)
         >>> report.table.name.tolist()
-        ['quantum-layerwise', 'best-constant', 'best-cosine']
+        ['quantum-layerwise', 'best-constant', 'best-cosine', 'best-trapezoid']
     """
-    backend, n_jobs = check_backend(backend), check_jobs(n_jobs)
-    seed_list, grid = choose_seeds(seeds, backend, checkpoint), _check_rates(rates)
+    grid = _check_rates(rates)
     _check_functions(make_model, loss_fn, optimizer)
     steps, batch_size = whole_number(steps, "steps"), whole_number(batch_size, "batch_size")
     training, judged = split(X, y, held_out)
     batch_size = min(batch_size, len(training))
     task = Task(make_model, loss_fn, optimizer, training, judged, steps, batch_size)
-    journal = Journal(checkpoint, task.rehearse(), NetworkRun)
-
-    with open_pool(task, n_jobs, cluster) as pool:
-
-        def train(name: str, rates: list[float]) -> dict[float, list[NetworkRun]]:
-            jobs = [Job(name, _BASELINES[name], rate, seed) for rate in rates for seed in seed_list]
-            done = iter(journal.complete(jobs, partial(pool, run_job)))
-            return {rate: [next(done) for _ in seed_list] for rate in rates}
-
+    with open_sweep(task, seeds, backend, n_jobs, cluster, checkpoint) as sweep:
         # The scheduler goes first, so that it refuses an optimizer before any tuning is spent.
-        jobs = [Job("quantum-layerwise", layerwise, START_RATE, s, backend) for s in seed_list]
-        runs, searched = journal.complete(jobs, partial(pool, run_job)), {}
-        for name in _BASELINES:
-            best, losses = tune(partial(train, name), grid)
+        runs = sweep.run([sweep.job(LAYERWISE, {"lr": START_RATE}, s, steps) for s in sweep.seeds])
+        searched = {}
+        for method in SCHEDULES:
+            best, losses = tune(sweep, method, steps, grid or ladder(1e-4, 0.1), grows=not grid)
             runs += best
-            searched[name] = {"rates": list(losses), "held_out_losses": list(losses.values())}
-
-    settings = {
-        "samples": len(training),
-        "held_out_samples": len(judged),
-        "steps": steps,
-        "batch_size": batch_size,
-        "optimizer": _name_of(optimizer),
-        "grid": searched,
-        "seeds": seed_list,
-        **describe(backend),
-    }
-    return Report(settings, runs, package_versions())
+            searched[method.name] = {"rates": [*losses], "held_out_losses": [*losses.values()]}
+        return sweep.report(
+            runs,
+            samples=len(training),
+            held_out_samples=len(judged),
+            steps=steps,
+            batch_size=batch_size,
+            optimizer=_name_of(optimizer),
+            grid=searched,
+        )
 
 
 def _check_rates(rates: Iterable[float] | None) -> list[float] | None:

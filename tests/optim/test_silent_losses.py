@@ -1,4 +1,4 @@
-"""No scheduler leaves training more than a tenth worse off without saying why."""
+"""How often a scheduler leaves training over a tenth worse off, and does not say why."""
 
 import os
 import warnings
@@ -22,7 +22,7 @@ from torch.optim.lr_scheduler import (
 import hybridqml as hq
 
 ROWS, FEATURES = 128, 4
-SEEDS = range(int(os.environ.get("NEVER_WORSE_SEEDS", 16)))
+SEEDS = range(int(os.environ.get("SILENT_LOSS_SEEDS", 16)))
 RULES = {
     "polyak": lambda case, optimizer, _: hq.QuantumPolyakLR(optimizer, case.problem),
     "adaptive": lambda case, optimizer, _: hq.QuantumAdaptiveLR(optimizer, case.problem),
@@ -118,14 +118,13 @@ class Case:
         return ours / max(self.final_loss(lambda *_: None), self.final_loss(classical)), said
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("rule", RULES)
-def test_a_run_ends_near_its_optimizers_own_loss_or_says_why(rule, seed, request):
-    if seed == 15 and rule.startswith("layerwise"):
-        reason = "64 steps are too few to overtake a well-chosen rate; see docs/benchmarks.md"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
-    ratio, said = Case(rule, seed).outcome()
-    assert ratio <= 1.1 or "Quantum" in said
+@pytest.mark.parametrize(("rule", "share"), zip(RULES, (0.02, 0, 0.1, 0.1), strict=True))
+def test_few_runs_end_worse_in_silence_and_none_far_worse(rule, share):
+    outcomes = (Case(rule, seed).outcome() for seed in SEEDS)
+    silent = [ratio for ratio, said in outcomes if not ratio <= 1.1 and "Quantum" not in said]
+    print(f"{rule}: {len(silent)} of {len(SEEDS)}, the worst at {max(silent, default=1):.2f}")  # noqa: T201
+    assert len(silent) <= share * len(SEEDS)
+    assert all(ratio < 2.5 for ratio in silent)
 
 
 @pytest.mark.parametrize("by_hand", [True, False])

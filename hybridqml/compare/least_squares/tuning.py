@@ -15,7 +15,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit, logsumexp
 
 from hybridqml._inputs import Array, normalise
-from hybridqml.compare.task import TARGET, Task
+from hybridqml.compare.least_squares.task import TARGET, Task
 
 # Takes the step number and one gradient per candidate, and returns what to subtract.
 Update: TypeAlias = Callable[[int, Array], Array]

@@ -3,33 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
 import torch
 from torch.optim import SGD, Adam, Optimizer
-from torch.optim.lr_scheduler import CosineAnnealingLR, LRScheduler, StepLR
+from torch.optim.lr_scheduler import CosineAnnealingLR, LRScheduler, ReduceLROnPlateau, StepLR
 
 from hybridqml._inputs import Array
 from hybridqml.backend import Backend
-from hybridqml.compare import tuning
-from hybridqml.compare.task import Task
+from hybridqml.compare.job import Driver, Method
+from hybridqml.compare.least_squares import tuning
+from hybridqml.compare.least_squares.task import Task
 from hybridqml.errors import InputError
 from hybridqml.optim.adaptive import QuantumAdaptiveLR
 from hybridqml.optim.least_squares import LeastSquares
 from hybridqml.optim.polyak import QuantumPolyakLR
 
 SchedulerFactory: TypeAlias = Callable[[Optimizer], LRScheduler]
-
-
-@dataclass(frozen=True)
-class Driver:
-    """An optimizer, with a scheduler to step after it or a function to call before it."""
-
-    optimizer: Optimizer
-    scheduler: LRScheduler | None = None
-    before_step: Callable[[], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -40,31 +32,6 @@ class Start:
     task: Task
     backend: Backend
     max_passes: int | None
-
-
-@dataclass(frozen=True)
-class Method:
-    """A way to train.
-
-    Attributes:
-        name: Its row in the report.
-        build: Takes a `Start` and the settings, and returns a `Driver`.
-        tuning: How its settings are chosen, with a `{field}` for each.
-        tune: Takes the task, the step budget and a seed, and returns the settings.
-        variants: Settings that are each tried in a real run, of which the best is reported.
-        quantum: Whether it runs circuits.
-        custom: Whether it is the user's code, about which nothing can be assumed.
-        full_batch: Whether it needs every row at each step.
-    """
-
-    name: str
-    build: Callable[..., Driver]
-    tuning: str
-    tune: Callable[[Task, int, int], dict[str, float]] | None = None
-    variants: list[dict[str, Any]] = field(default_factory=lambda: [{}])
-    quantum: bool = False
-    custom: bool = False
-    full_batch: bool = False
 
 
 def _polyak(start: Start) -> Driver:
@@ -114,6 +81,8 @@ def _custom(factory: SchedulerFactory, start: Start, lr: float) -> Driver:
             f"A function in schedulers returned {type(scheduler).__name__}. It must take the "
             "optimizer and return a torch scheduler."
         )
+    if isinstance(scheduler, ReduceLROnPlateau):  # torch's one scheduler that takes the loss
+        return Driver(optimizer, scheduler, lambda loss, _: scheduler.step(loss.item()))
     return Driver(optimizer, scheduler)
 
 

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hybridqml._inputs import ArrayLike, one_of, real_number, takes_one_argument, whole_number
 from hybridqml._progress import progress_bar
-from hybridqml.backend import Backend, check_backend, describe
-from hybridqml.compare import methods as known
-from hybridqml.compare.journal import Journal
-from hybridqml.compare.methods import Method, SchedulerFactory
-from hybridqml.compare.options import check_jobs, choose_seeds, listed
-from hybridqml.compare.report import Report, Run, package_versions
-from hybridqml.compare.runs import Job, run_job
-from hybridqml.compare.task import TARGET, Task, make_task
-from hybridqml.compare.tuning import fewest_constant_steps
-from hybridqml.compare.workers import Pool, open_pool
+from hybridqml.backend import Backend, check_backend
+from hybridqml.compare.engine import Sweep, listed, open_sweep
+from hybridqml.compare.job import Job, Method
+from hybridqml.compare.least_squares import methods as known
+from hybridqml.compare.least_squares.methods import SchedulerFactory
+from hybridqml.compare.least_squares.task import TARGET, Task, make_task
+from hybridqml.compare.least_squares.training import Regression
+from hybridqml.compare.least_squares.tuning import fewest_constant_steps, tune_constant
+from hybridqml.compare.report import Report
 from hybridqml.errors import InputError
 
 _BUDGET_RANGE = (200, 20_000)
@@ -82,47 +80,40 @@ def compare(
         0  quantum-polyak      3
         1   best-constant     11
     """
-    backend = check_backend(backend)
     chosen = _choose_methods(methods, rates, schedulers)
-    seed_list = choose_seeds(seeds, backend, checkpoint)
-    n_jobs = check_jobs(n_jobs)
     counts = {"batch_size": batch_size, "max_steps": max_steps, "max_passes": max_passes}
     batch_size, max_steps, max_passes = (
         None if value is None else whole_number(value, name) for name, value in counts.items()
     )
     task = make_task(X, y, standardize=standardize, intercept=intercept, batch_size=batch_size)
     budget = max_steps or _default_budget(task)
-    plans = [Job(method, {}, seed_list[0], budget, backend, max_passes) for method in chosen]
-    for job in plans:
-        if job.method.quantum:
-            # Building a scheduler refuses what it cannot simulate, before any time is spent.
-            job.start(task, {"lr": 1.0} if job.method.tune else {})
-    journal = Journal(checkpoint, (task.rows, task.targets, task.batch_size), Run)
-
-    with open_pool(task, n_jobs, cluster) as pool:
-        jobs = []
-        for job in _tuned(plans, pool):
-            if job.method.name == "best-constant" and not (max_steps or task.batch_size):
-                job = replace(job, budget=_YARDSTICK_BUDGET)
-            repeats = seed_list if _is_random(job, task) else seed_list[:1]
-            jobs += [replace(job, seed=seed) for seed in repeats]
-        runs = journal.complete(jobs, partial(pool, run_job))
-
-    settings = {
-        "samples": task.samples,
-        "features": task.features,
-        "optimal_loss": task.optimal_loss,
-        "start_loss": task.optimal_loss + task.start_gap,
-        "target": TARGET,
-        "standardize": bool(standardize),
-        "intercept": bool(intercept),
-        "batch_size": task.batch_size,
-        "max_steps": budget,
-        "max_passes": max_passes,
-        "seeds": seed_list,
-        **describe(backend),
-    }
-    return Report(settings, runs, package_versions())
+    regression = Regression(task, max_passes)
+    for method in (method for method in chosen if method.quantum):
+        # Building a scheduler refuses what it cannot simulate, before any time is spent.
+        trial = Job(method, {"lr": 1.0} if method.tune else {}, 0, check_backend(backend), budget)
+        regression.start(trial, {})
+    with open_sweep(regression, seeds, backend, n_jobs, cluster, checkpoint) as sweep:
+        jobs, tuned = [], _tuned(chosen, sweep, budget)
+        for method in chosen:
+            is_yardstick = method.tune is tune_constant and not method.custom
+            steps = (
+                _YARDSTICK_BUDGET if is_yardstick and not (max_steps or task.batch_size) else budget
+            )
+            repeats = sweep.seeds if _is_random(method, task, sweep.backend) else sweep.seeds[:1]
+            jobs += [sweep.job(method, tuned.get(method.tune, {}), seed, steps) for seed in repeats]
+        return sweep.report(
+            sweep.run(jobs),
+            samples=task.samples,
+            features=task.features,
+            optimal_loss=task.optimal_loss,
+            start_loss=task.optimal_loss + task.start_gap,
+            target=TARGET,
+            standardize=bool(standardize),
+            intercept=bool(intercept),
+            batch_size=task.batch_size,
+            max_steps=budget,
+            max_passes=max_passes,
+        )
 
 
 def _choose_methods(
@@ -157,21 +148,18 @@ def _default_budget(task: Task) -> int:
     return min(max(2 * fewest_constant_steps(task)[1], _BUDGET_RANGE[0]), _BUDGET_RANGE[1])
 
 
-def _is_random(job: Job, task: Task) -> bool:
-    uses_batches = task.batch_size is not None and not job.method.full_batch
-    uses_shots = job.method.quantum and job.backend.shots is not None
-    return uses_batches or uses_shots or job.method.custom
+def _is_random(method: Method, task: Task, backend: Backend) -> bool:
+    uses_batches = task.batch_size is not None and not method.full_batch
+    return uses_batches or (method.quantum and backend.shots is not None) or method.custom
 
 
-def _tuned(jobs: list[Job], pool: Pool) -> list[Job]:
-    searches = list(dict.fromkeys(job.method.tune for job in jobs if job.method.tune))
-    work = partial(_search, budget=jobs[0].budget, seed=jobs[0].seed)
-    with progress_bar("Tuning", len(searches), "method", pool(work, searches)) as bar:
-        found = {searches[index]: settings for index, settings in bar}
-    return [
-        replace(job, settings=found[job.method.tune]) if job.method.tune else job for job in jobs
-    ]
+def _tuned(methods: list[Method], sweep: Sweep, budget: int) -> dict[Any, dict[str, float]]:
+    """Return what each of the methods' searches finds."""
+    searches = list(dict.fromkeys(method.tune for method in methods if method.tune))
+    work = partial(_search, budget=budget, seed=sweep.seeds[0])
+    with progress_bar("Tuning", len(searches), "method", sweep.pool(work, searches)) as bar:
+        return {searches[index]: settings for index, settings in bar}
 
 
-def _search(task: Task, tune: Any, budget: int, seed: int) -> dict[str, float]:
-    return tune(task, budget, seed)
+def _search(regression: Regression, tune: Any, budget: int, seed: int) -> dict[str, float]:
+    return tune(regression.task, budget, seed)

@@ -1,0 +1,122 @@
+"""One method, one seed, one torch loop."""
+
+from __future__ import annotations
+
+import math
+import time
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+from hybridqml._progress import progress_bar
+from hybridqml.compare.job import Driver, Job
+from hybridqml.compare.least_squares.methods import Start
+from hybridqml.compare.least_squares.task import TARGET, Task
+from hybridqml.compare.results import Result, Run
+from hybridqml.errors import InputError, muted
+
+_DIVERGED = 1e12  # times the starting gap; methods that converge can rise by κ(X)² on the way
+_STALLED_STEPS = 100
+_CURVE_GROWTH = 1.01  # a curve keeps every step up to 100, then one per percent
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A task as the engine runs it. `max_passes` is for the quantum schedulers."""
+
+    task: Task
+    max_passes: int | None
+    result: ClassVar[type[Result]] = Run
+
+    def fingerprint(self) -> object:
+        """Return the data."""
+        return self.task.rows, self.task.targets, self.task.batch_size
+
+    def key(self, job: Job, backend: list[Any]) -> list[Any]:
+        """Return what names a job's run on disk."""
+        facts = [job.method.name, job.seed, job.steps, job.settings]
+        return [*facts, *backend, self.max_passes] if backend else facts
+
+    def start(self, job: Job, variant: dict[str, float]) -> tuple[torch.Tensor, Driver]:
+        """Return zero weights and the method that trains them."""
+        # A bare tensor, because building a layer would draw from torch's global generator.
+        weights = torch.zeros(self.task.unknowns, dtype=torch.float64, requires_grad=True)
+        start = Start(weights, self.task, job.backend._reseeded(job.seed), self.max_passes)
+        return weights, job.method.build(start, **job.settings, **variant)
+
+    def run(self, job: Job) -> Run:
+        """Train until the target is reached, the budget is spent, or the loss diverges."""
+        own = (
+            replace(self, task=replace(self.task, batch_size=None))
+            if job.method.full_batch
+            else self
+        )
+        with nullcontext() if job.method.custom else muted():  # the status says that a run stalled
+            runs = [_train(own, job, variant) for variant in job.method.variants]
+        return min(runs, key=lambda run: (run.steps or math.inf, run.gaps[-1]))
+
+
+def _train(regression: Regression, job: Job, variant: dict[str, float]) -> Run:
+    task = regression.task
+    rows, targets = _tensor(task.rows), _tensor(task.targets)
+    began, start_gap = time.perf_counter(), task.start_gap
+    weights, driver = regression.start(job, variant)
+    curve = [(0, 1.0, float(driver.optimizer.param_groups[0]["lr"]))]
+    status, gap, peak, unchanged = "not reached", 1.0, 1.0, 0
+    steps = zip(range(1, job.steps + 1), task.batches(job.seed), strict=False)
+    with torch.enable_grad(), progress_bar(job.method.name, job.steps, "step", steps) as bar:
+        for step, batch in bar:
+            driver.optimizer.zero_grad()
+            loss = torch.nn.functional.mse_loss(rows[batch] @ weights, targets[batch])
+            loss.backward()
+            try:
+                rate = driver.step(loss)
+            except ValueError as error:
+                if not job.method.custom:
+                    raise
+                raise InputError(
+                    f"Scheduler {job.method.name!r} failed at step {step} ({error}). If it has a "
+                    "fixed length, make max_steps the same."
+                ) from error
+            with np.errstate(over="ignore", invalid="ignore"):
+                gap, before = float(task.gap(weights.detach().numpy())) / start_gap, gap
+            peak = max(peak, gap if gap < _DIVERGED else _DIVERGED)
+            unchanged = unchanged + 1 if gap == before else 0
+            if gap <= TARGET:
+                status = "reached"
+            elif not gap < _DIVERGED:
+                status = "diverged"
+            elif unchanged >= _STALLED_STEPS and not job.method.custom:
+                status = "stalled"
+            is_last = status != "not reached" or step == job.steps
+            if is_last or step >= _CURVE_GROWTH * curve[-1][0]:
+                curve.append((step, gap if gap < _DIVERGED else _DIVERGED, rate))
+            if is_last:
+                break
+    loss_now = task.optimal_loss + gap * start_gap
+    at_steps, gaps, rates = map(list, zip(*curve, strict=True))
+    return Run(
+        name=job.method.name,
+        seed=job.seed,
+        status=status,
+        steps=step if status == "reached" else None,
+        final_loss=loss_now if math.isfinite(loss_now) else None,
+        circuits=driver.total("circuits"),
+        shots=driver.total("shots"),
+        passes=driver.total("passes", max),
+        seconds=time.perf_counter() - began,
+        tuning=job.method.tuning.format(**job.settings, **variant),
+        at_steps=at_steps,
+        gaps=gaps,
+        rates=[rate if math.isfinite(rate) else 0.0 for rate in rates],
+        fallbacks=driver.total("fallback"),
+        peak_gap=peak,
+    )
+
+
+def _tensor(array: np.typing.NDArray[np.float64]) -> torch.Tensor:
+    # Workers can receive read-only arrays, which torch will not share.
+    return torch.from_numpy(array if array.flags.writeable else array.copy())
