@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from hybridqml.optim.layerwise.groups import layer_groups
     from hybridqml.optim.layerwise.scheduler import QuantumLayerwiseLR
     from hybridqml.optim.least_squares import LeastSquares
+    from hybridqml.optim.overlap.scheduler import QuantumOverlapLR
     from hybridqml.optim.polyak import QuantumPolyakLR
     from hybridqml.pca.estimator import QuantumPCA
     from hybridqml.pca.purity import purity
@@ -55,6 +56,7 @@ __all__ = [
     "LimitError",
     "QuantumAdaptiveLR",
     "QuantumLayerwiseLR",
+    "QuantumOverlapLR",
     "QuantumPCA",
     "QuantumPolyakLR",
     "Report",
@@ -83,6 +85,7 @@ _MODULES = {
     "QSVT": "linalg.qsvt.solver",
     "QuantumAdaptiveLR": "optim.adaptive",
     "QuantumLayerwiseLR": "optim.layerwise.scheduler",
+    "QuantumOverlapLR": "optim.overlap.scheduler",
     "QuantumPCA": "pca.estimator",
     "QuantumPolyakLR": "optim.polyak",
     "Report": "compare.report",

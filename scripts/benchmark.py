@@ -12,6 +12,9 @@ from importlib import import_module
 from pathlib import Path
 
 SECTIONS = {
+    "overlap": "overlap",
+    "overlap-lengths": "overlap",
+    "overlap-rivals": "overlap_rivals",
     "networks": "networks",
     "fair-rivals": "networks",
     "fine-tuning": "networks",

@@ -27,7 +27,8 @@ _ENTRIES_PER_GATE = 32
 class DirectAerDevice(PluginDevice):
     """`qiskit.aer`, with exact probabilities or under a noise model."""
 
-    operations = (PluginDevice.operations - {"StatePrep"}) | OWN_GATES
+    # Aer lacks the last two, and these circuits are not transpiled.
+    operations = (PluginDevice.operations - {"StatePrep", "ISWAP", "CH"}) | OWN_GATES
 
     def __init__(self, wires: int, noise_model: Any = None, seed: int | None = None) -> None:
         self._noise_model = noise_model

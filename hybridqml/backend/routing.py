@@ -14,6 +14,7 @@ from qiskit_aer.noise import NoiseModel
 
 from hybridqml.backend.circuit import tally_of
 from hybridqml.backend.noise import fidelity_under, uses_in
+from hybridqml.backend.simulator import MAX_QUBITS
 from hybridqml.backend.snapshots import is_simulated
 from hybridqml.backend.translate import to_elementary
 from hybridqml.errors import LimitError
@@ -76,7 +77,7 @@ def connected_qubits(backend: BackendV2) -> int:
     """Return the size of the device's largest connected part. A faulty qubit can split it."""
     coupling = backend.coupling_map
     if coupling is None or not coupling.get_edges():
-        return int(backend.num_qubits)
+        return int(backend.num_qubits or MAX_QUBITS)  # Qiskit's basic simulator states none
     return len(coupling.largest_connected_component())
 
 

@@ -96,9 +96,7 @@ class QuantumPolyakLR(ProblemScheduler):
             synchronize=synchronize,
             last_epoch=last_epoch,
         )
-        if rates.is_fresh(self.optimizer):  # a warm-up may have lowered the rates already
-            for group in self.optimizer.param_groups:
-                group.setdefault("full_lr", float(group["initial_lr"]))
+        rates.begin_steering(self.optimizer)
 
     @torch.compiler.disable
     def get_lr(self) -> list[float | torch.Tensor]:
@@ -140,9 +138,7 @@ class QuantumPolyakLR(ProblemScheduler):
         if _hide_non_finite(groups, undo) or vars(self.optimizer).get("found_inf"):
             return
         self._check_optimizer()
-        self._rates()
-        largest = max(float(rate) for rate in self.base_lrs)
-        ratios = [float(rate) / largest if largest else 1.0 for rate in self.base_lrs]
+        ratios = self._ratios()
         # A fused optimizer unscales inside its step, after this.
         scale = float(getattr(self.optimizer, "grad_scale", None) or 1.0)
         follows_plain_step = groups[0].get("measured_lr", 0) is None
@@ -210,8 +206,7 @@ class QuantumPolyakLR(ProblemScheduler):
     def _load_rule_state(self, state: dict[str, Any]) -> None:
         trust = Trust(float(state["caution"]), tuple(map(float, state["recent_losses"])))
         armed, self._trust = bool(state["armed"]), trust
-        steps = Steps.of(self.optimizer)
-        (steps.arm if armed else steps.armed.discard)(self)
+        Steps.of(self.optimizer).arm(self, armed)
 
 
 def _hide_non_finite(groups: list[rates.Group], undo: ExitStack) -> bool:

@@ -82,6 +82,12 @@ def show(group: Group) -> float:
     return _leave(group, group["measured_lr"] if is_shown else own, own)
 
 
+def begin_steering(optimizer: Optimizer) -> None:
+    """Note the full rates of an optimizer that has not stepped. A warm-up may have lowered them."""
+    for group in optimizer.param_groups if is_fresh(optimizer) else ():
+        group.setdefault("full_lr", float(group["initial_lr"]))
+
+
 def before_step(group: Group, is_armed: bool) -> None:
     """Withdraw a rate that was only shown."""
     if _is_shown(group):
@@ -96,9 +102,15 @@ def override(group: Group, rate: float) -> Callable[[], object]:
     """Give the step under way this rate, times any warm-up or decay, and return how to undo it."""
     found, own = float(group["lr"]), own_rate(group)
     # The two differ only just after a shown rate was changed, and then `own` may be too large.
-    full = group["full_lr"] = max(group.get("full_lr", 0.0), min(own, found))
-    group["measured_lr"] = write(group, rate * (own / max(full, own) if own or full else 1.0))
+    group["full_lr"] = max(group.get("full_lr", 0.0), min(own, found))
+    group["measured_lr"] = write(group, rate * _share(group))
     return partial(write, group, found)
+
+
+def rescale(group: Group, factor: float) -> float:
+    """Note that the last step was rescaled, and return the share that others leave of any step."""
+    group["measured_lr"] = (group.get("measured_lr") or 0.0) * factor
+    return _share(group)
 
 
 @contextmanager
@@ -120,6 +132,11 @@ def save_own_rates(_: Optimizer, state: dict[str, Any]) -> None:
         group["lr"] = group["lr"].clone() if torch.is_tensor(group["lr"]) else group["lr"]
         show(group)
         take_back(group)
+
+
+def _share(group: Group) -> float:
+    own, full = own_rate(group), group.get("full_lr", 0.0)
+    return own / max(full, own) if own or full else 1.0
 
 
 def _is_shown(group: Group) -> bool:

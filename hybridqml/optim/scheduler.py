@@ -8,15 +8,19 @@ from dataclasses import asdict
 from typing import Any, ClassVar, TypeVar
 
 import torch
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer, Rprop
 from torch.optim.lr_scheduler import LRScheduler
 
 from hybridqml.backend import Sampler
-from hybridqml.errors import InputError
+from hybridqml.errors import InputError, warn_accuracy
 from hybridqml.optim import rates
 from hybridqml.optim.history import BaseHistory
 from hybridqml.optim.replicas import check_whole, on_first_rank
 from hybridqml.optim.steps import Closure, Steps
+
+_FROM_PENNYLANE = (
+    ' "Coming from pennylane.numpy", in docs/overlap.md, shows the same loop in torch.'
+)
 
 Result = TypeVar("Result")
 
@@ -31,6 +35,7 @@ class QuantumScheduler(LRScheduler):
     _rule: ClassVar[str]
     _format_version: ClassVar[int]
     _history_kind: ClassVar[type[BaseHistory[Any]]]
+    _warned_of_rare_steps = False
 
     def __init__(
         self, optimizer: Optimizer, sampler: Sampler, *, synchronize: bool, last_epoch: int
@@ -41,6 +46,7 @@ class QuantumScheduler(LRScheduler):
         if not isinstance(optimizer, Optimizer):
             raise InputError(
                 f"optimizer must be a torch optimizer, not {type(optimizer).__name__}."
+                + _FROM_PENNYLANE * type(optimizer).__module__.startswith("pennylane")
             )
         self.optimizer = optimizer
         self.history: Any = self._history_kind()
@@ -124,6 +130,30 @@ class QuantumScheduler(LRScheduler):
                 "None of the optimizer's parameters requires a gradient. Unfreeze one."
             )
 
+    def _require_proportional_steps(self) -> None:
+        if isinstance(self.optimizer, LBFGS | Rprop):
+            raise InputError(
+                f"The step of {type(self.optimizer).__name__} is not proportional to its rate, so "
+                "no rate can be measured for it. Use SGD, Adam, AdamW, RMSprop, Adafactor or Muon."
+            )
+
+    def _warn_of_rare_steps(self, taken: int) -> None:
+        if not self._warned_of_rare_steps:
+            self._warned_of_rare_steps = True
+            warn_accuracy(
+                f"The optimizer has taken {taken} steps and {type(self).__name__} only "
+                f"{self.last_epoch}, so the others ran at the optimizer's own rate. Step it after "
+                "every batch: interval='step' in Lightning, step_every='batch' in skorch."
+            )
+
+    def _step_or_undo(self) -> None:
+        counts = self.last_epoch, self._step_count
+        try:
+            super().step()
+        except BaseException:
+            self.last_epoch, self._step_count = counts
+            raise
+
     def _check_checkpoint(self, state: dict[str, Any]) -> None:
         if not isinstance(state, dict) or state.get("rule") != self._rule:
             raise InputError(
@@ -155,6 +185,12 @@ class QuantumScheduler(LRScheduler):
         for group in groups[len(self.base_lrs) :]:
             self.base_lrs.append(group.setdefault("initial_lr", float(group["lr"])))
         return [float(group["lr"]) for group in groups]
+
+    def _ratios(self) -> list[float]:
+        """Return each group's first rate over the largest."""
+        self._rates()
+        largest = max(float(rate) for rate in self.base_lrs)
+        return [float(rate) / largest if largest else 1.0 for rate in self.base_lrs]
 
     @property
     def _is_in_charge(self) -> bool:

@@ -54,9 +54,9 @@ class Steps:
             setattr(optimizer, _ATTRIBUTE, steps)
         return getattr(optimizer, _ATTRIBUTE)
 
-    def arm(self, observer: Observer) -> None:
-        """Have this scheduler, and no other, steer the next step."""
-        self.armed = weakref.WeakSet([observer])
+    def arm(self, observer: Observer, is_armed: bool = True) -> None:
+        """Have this scheduler, and no other, steer the next step, or else withdraw it."""
+        self.armed = weakref.WeakSet([observer] if is_armed else set(self.armed) - {observer})
 
     @torch.compiler.disable
     def _before(

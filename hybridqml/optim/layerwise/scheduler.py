@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
-from torch.optim import LBFGS, SGD, Optimizer, Rprop
+from torch.optim import SGD, Optimizer
 
 from hybridqml._inputs import Array, qubits_for, whole_number
 from hybridqml.backend import Backend, Sampler
-from hybridqml.errors import InputError, LimitError, warn_accuracy
+from hybridqml.errors import InputError, LimitError
 from hybridqml.linalg.readout import Estimate
 from hybridqml.optim import rates
 from hybridqml.optim.envelope import envelope
@@ -108,7 +108,6 @@ class QuantumLayerwiseLR(QuantumScheduler):
         self.every = whole_number(every, "every")
         self._model = model
         self._closure: Closure | None = None
-        self._warned_of_rare_steps = False
         self._memory = rule.Memory.empty()
         self._tol, self._max_passes = hhl_settings(sampler := Sampler(backend), _TOL, None)
         super().__init__(optimizer, sampler, synchronize=synchronize, last_epoch=last_epoch)
@@ -123,12 +122,9 @@ class QuantumLayerwiseLR(QuantumScheduler):
         """
         if closure is not None and not callable(closure):
             raise InputError(f"closure is a {type(closure).__name__}. {NEEDS_CLOSURE}")
-        counts, self._closure = (self.last_epoch, self._step_count), closure
+        self._closure = closure
         try:
-            super().step()
-        except BaseException:
-            self.last_epoch, self._step_count = counts
-            raise
+            self._step_or_undo()
         finally:
             self._closure = None
 
@@ -170,7 +166,8 @@ class QuantumLayerwiseLR(QuantumScheduler):
         if step.closure is None:
             raise InputError(NEEDS_CLOSURE)
         self._check_optimizer()
-        self._warn_if_rare()
+        if self._recorder.steps >= 2 * self.last_epoch + 2:
+            self._warn_of_rare_steps(self._recorder.steps)
         shares = np.array([move.share for move in step.moves])
         if len(shares) != len(memory.rates) or not np.isfinite(shares).all():
             return memory
@@ -205,15 +202,6 @@ class QuantumLayerwiseLR(QuantumScheduler):
     def _gathered(self, value: Any) -> list[Any]:
         return from_every_rank(value) if self._synchronize else [value]
 
-    def _warn_if_rare(self) -> None:
-        if not self._warned_of_rare_steps and self._recorder.steps >= 2 * self.last_epoch + 2:
-            self._warned_of_rare_steps = True
-            warn_accuracy(
-                f"The optimizer has taken {self._recorder.steps} steps and QuantumLayerwiseLR only "
-                f"{self.last_epoch}, so the others ran at the optimizer's own rate. Step it after "
-                "every batch: interval='step' in Lightning, step_every='batch' in skorch."
-            )
-
     def _check_task(self) -> None:
         groups = self.optimizer.param_groups
         if not any(group.get("initial_lr", group["lr"]) > 0 for group in groups):
@@ -223,11 +211,7 @@ class QuantumLayerwiseLR(QuantumScheduler):
     def _check_optimizer(self) -> None:
         super()._check_optimizer()
         groups = self.optimizer.param_groups
-        if isinstance(self.optimizer, LBFGS | Rprop):
-            raise InputError(
-                f"The step of {type(self.optimizer).__name__} is not proportional to its rate, so "
-                "no rate can be measured for it. Use SGD, Adam, AdamW, RMSprop, Adafactor or Muon."
-            )
+        self._require_proportional_steps()
         if len({bool(group.get("maximize")) for group in groups}) > 1:
             raise InputError("The groups share one loss. Set maximize on all of them or on none.")
         if len(groups) > _MAX_GROUPS:

@@ -1,0 +1,63 @@
+"""How fast the state turns as the weights move along the optimizer's direction."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from hybridqml.backend import Sampler
+from hybridqml.optim.overlap.angles import Angle, Rows, guess
+
+# Radians: enough to count with 1,000 shots, and well short of wrapping round.
+_TRIAL, _NOISY_TRIAL, _FEW_SHOTS = 0.25, 0.5, 500
+_GUESSING_LENGTH = 1e-2
+_FIRST_TRIES = 4
+_MOST_CHANGE = 4.0  # that one test is believed to show
+_DEAF = 1e-3  # of the guess. Along a direction that changes nothing, rates must not grow for ever
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The new sensitivity, and the last test: its angle, its move's length and its gates."""
+
+    sensitivity: float
+    angle: Angle
+    length: float
+    is_hidden: bool
+    gates: tuple[list[object], list[object]]
+
+
+def update(
+    known: float,
+    rows_back: Callable[[float], Rows],
+    test: Callable[[Rows, Rows], Angle],
+    on: Sampler,
+) -> Finding | None:
+    """Test a move that should turn the state by a trial angle, unless it changes no gate.
+
+    Args:
+        known: The last sensitivity, or 0.
+        rows_back: Returns the gates at so long a move back along the direction.
+        test: Measures the angle between two of those.
+        on: Where it does so.
+    """
+    is_clean = not on.target.is_noisy and (on.shots or math.inf) >= _FEW_SHOTS
+    trial, after = _TRIAL if is_clean else _NOISY_TRIAL, rows_back(0.0)
+    expected = known or guess(rows_back(_GUESSING_LENGTH), after) / _GUESSING_LENGTH
+    if not expected:
+        return None
+    circuits = shots = 0
+    for _ in range(1 if known else _FIRST_TRIES):
+        before = rows_back(length := trial / expected)
+        angle = test(before, after)
+        circuits, shots = circuits + angle.circuits, shots + angle.shots
+        # An angle within its noise of zero still bounds the sensitivity, unless noise hides more.
+        seen = angle.plus(0) if angle.plus(-2) else min(angle.plus(2), trial)
+        is_hidden = not angle.plus(-2) and seen == trial
+        expected = max(seen, trial / _MOST_CHANGE, _DEAF * guess(before, after)) / length
+        if 1 / 2 < seen / trial < 2:
+            break
+    sensitivity = math.sqrt(known * expected) if known else expected
+    angle = replace(angle, circuits=circuits, shots=shots)
+    return Finding(sensitivity, angle, length, is_hidden, (before[0], after[0]))
