@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from hybridqml.backend import Backend
     from hybridqml.backend.aer_device.device import AerDevice
     from hybridqml.compare.least_squares.race import compare
-    from hybridqml.compare.networks.race import compare_schedulers
+    from hybridqml.compare.race import compare_schedulers
     from hybridqml.compare.report import Report
     from hybridqml.linalg.hhl.solver import HHL
     from hybridqml.linalg.least_squares import lstsq
@@ -92,7 +92,7 @@ _MODULES = {
     "Resources": "linalg.results",
     "Solution": "linalg.results",
     "compare": "compare.least_squares.race",
-    "compare_schedulers": "compare.networks.race",
+    "compare_schedulers": "compare.race",
     "layer_groups": "optim.layerwise.groups",
     "lstsq": "linalg.least_squares",
     "plot_probabilities": "qbnn.plots",

@@ -15,10 +15,11 @@ from hybridqml.data.bundled import SYSTEMS
 from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
 
-_MLP_STEPS, _MLP_BATCH = 400, 32
+_MLP_STEPS, _MLP_BATCH, _CIRCUIT_STEPS = 400, 32, 100
 _JSON_FACTS = {
     "linear": ("samples", "features", "optimal_loss"),
     "mlp": ("samples", "held_out_samples", "features", "classes", "steps", "batch_size", "grid"),
+    "circuit": ("optimum", "steps", "grid"),
 }
 
 
@@ -58,7 +59,7 @@ def compare(
         bool | None, typer.Option(help="Scale the features. [default: on, but for the systems]")
     ] = None,
     max_steps: Annotated[
-        int | None, typer.Option(min=1, help="Each method's budget. [default for mlp: 400]")
+        int | None, typer.Option(min=1, help="Each method's budget. [mlp: 400; circuits: 100]")
     ] = None,
     max_passes: Annotated[
         int | None, typer.Option(min=1, help="Runs of HHL per circuit; 1 for no amplification.")
@@ -80,23 +81,28 @@ def compare(
     optimum by a millionth of the starting gap. With --model mlp, Adam trains a network with two
     hidden layers of 64, and the loss on a held-out fifth of the rows decides.
 
+    With h2, ising or maxcut for DATA, Adam trains a variational circuit for 100 steps, and its
+    exact loss decides. The shots and the noise then apply to training too.
+
     Data sets: iris, diabetes, wine, breast-cancer, digits, and the linear systems thesis-ideal and
     thesis-iris. Linear methods: quantum-polyak, quantum-adaptive, best-constant, best-momentum,
     step-decay, cosine, adam, line-search, barzilai-borwein, craig, conjugate-gradients.
 
     \b
     Examples:
+      hybridqml compare ising --shots 1000
       hybridqml compare digits --model mlp
       hybridqml compare diabetes
       hybridqml compare houses.csv --target price --rates 0.01,0.1 --seeds 5 --out results
     """
+    from hybridqml.compare.circuits.problems import PROBLEMS
     from hybridqml.compare.networks.mlp import MAX_CLASSES, compare_on_table
     from hybridqml.compare.report import FILES
     from hybridqml.linalg.hhl.embedding import MAX_UNKNOWNS
     from hybridqml.tables.columns import Wanted, select
     from hybridqml.tables.reader import open_table
 
-    is_mlp = model == "mlp"
+    is_mlp, is_circuit = model == "mlp", data.lower() in PROBLEMS and not Path(data).is_file()
     others = (
         {"--methods": methods, "--max-passes": max_passes} if is_mlp else {"--classes": classes}
     )
@@ -105,6 +111,22 @@ def compare(
     folder = out if out and out.suffix.lower() not in output.IMAGE_SUFFIXES else None
     if out:
         output.protect(data, [out, *(out / name for name in FILES), *out.glob("runs/*.json")])
+    sweep: dict[str, Any] = {
+        "rates": shared.split_list(rates, float, "--rates") or None,
+        "seeds": seeds,
+        "backend": shared.make_backend(shots, seed, noise, device),
+        "n_jobs": jobs,
+        "cluster": cluster,
+        "checkpoint": folder and folder / "runs",
+    }
+    if is_circuit:
+        for_tables = target, methods, batch_size, standardize, max_passes, drop, classes
+        if is_mlp or drop_missing or one_hot or any(each is not None for each in for_tables):
+            raise InputError(
+                f"{data} is a circuit, so leave out the options for tables and models."
+            )
+        report = _race_circuit(PROBLEMS[data.lower()](), max_steps or _CIRCUIT_STEPS, sweep)
+        return _finish(report, "circuit", as_json, out, folder)
     wanted = Wanted(target, drop or (), drop_missing, one_hot)
     if not is_mlp:
         classifier = {} if methods or max_passes else {"model": "mlp"}
@@ -125,14 +147,6 @@ def compare(
     del table
 
     standardize = not is_system if standardize is None else standardize
-    sweep: dict[str, Any] = {
-        "rates": shared.split_list(rates, float, "--rates") or None,
-        "seeds": seeds,
-        "backend": shared.make_backend(shots, seed, noise, device),
-        "n_jobs": jobs,
-        "cluster": cluster,
-        "checkpoint": folder and folder / "runs",
-    }
     with shared.prompt_interrupt(noise > 0 and jobs == 1 and cluster is None):
         if is_mlp:
             sweep |= {"steps": max_steps or _MLP_STEPS, "batch_size": batch_size or _MLP_BATCH}
@@ -152,11 +166,31 @@ def compare(
                 **sweep,
             )
     report.settings["data"] = f"{source}: {y.name}"
+    return _finish(report, model, as_json, out, folder)
+
+
+def _race_circuit(problem: Any, steps: int, sweep: dict[str, Any]) -> Any:
+    import pennylane as qml
+
+    from hybridqml import AerDevice, compare_schedulers
+
+    backend = sweep["backend"]
+    snapshot = None if isinstance(backend.device, str) else backend.device
+    device = AerDevice(noise_model=backend.noise_model, backend=snapshot)
+    energy = qml.QNode(problem.expectation, device, shots=backend.shots)
+    report = compare_schedulers(
+        problem.angles, energy, steps=steps, optimum=problem.lowest(), **sweep
+    )
+    report.settings["data"] = problem.title
+    return report
+
+
+def _finish(report: Any, kind: str, as_json: bool, out: Path | None, folder: Path | None) -> None:
     if as_json:
-        facts = {key: report.settings[key] for key in _JSON_FACTS[model]}
+        facts = {key: report.settings[key] for key in _JSON_FACTS[kind]}
         output.show_json(facts | {"methods": report._rows()})
     else:
-        (races.show_network if is_mlp else races.show_linear)(report.settings, report._rows())
+        races.SHOW[kind](report.settings, report._rows())
     if folder:
         report.save(folder)
         output.say(f"Saved the report in {folder}")

@@ -39,6 +39,26 @@ def show_network(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
         output.show(f"Figures are medians of {len(settings['seeds'])} seeds, with the range.")
 
 
+def show_circuit(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
+    """Print a comparison on a variational circuit."""
+    shots = f"at {settings['shots']:,} shots" if settings["shots"] else "without shots"
+    output.show(
+        f"{settings['data']}, whose lowest loss is {settings['optimum']:.6g}.\n"
+        f"{settings['optimizer']} takes {settings['steps']:,} steps {shots}.\n"
+    )
+    headings = ["method", "error", "tuning runs", "circuits", "shots", "seconds"]
+    output.show_table(headings, map(_circuit_cells, rows))
+    _show_settings(rows)
+    ours = rows[0]
+    output.show(
+        "\nCircuits and shots include tuning. Seconds are for one run.\n"
+        f"The scheduler's share is {ours['test_circuits']:,} overlap tests; noise hid "
+        f"{ours['fallbacks']:,} of its {ours['measurements']:,} measurements."
+    )
+    if len(settings["seeds"]) > 1:
+        output.show(f"Figures are medians of {len(settings['seeds'])} seeds.")
+
+
 def show_linear(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
     """Print a least-squares comparison."""
     output.show(
@@ -60,6 +80,15 @@ def show_linear(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
         )
     if (passes := max(row["passes"] for row in rows)) > 1:
         output.show(f"Amplitude amplification ran HHL up to {passes:,} times in one circuit.")
+
+
+SHOW = {"mlp": show_network, "circuit": show_circuit, "linear": show_linear}
+
+
+def _circuit_cells(row: dict[str, Any]) -> list[str]:
+    error = "diverged" if row["error"] is None else f"{row['error']:.3g}"
+    counts = (f"{row[column]:,}" for column in ("tuning_runs", "circuits", "shots"))
+    return [row["name"], error, *counts, f"{row['seconds']:.2f}"]
 
 
 def _linear_cells(row: dict[str, Any], budget: int) -> list[str]:

@@ -15,14 +15,15 @@ _COLOURS = ("#1f77b4", "#2ca02c", "#9467bd", "#8c564b", "#e377c2", "#7f7f7f", "#
 
 
 def plot_runs(methods: dict[str, list[Any]], settings: dict[str, Any]) -> Figure:
-    """Plot the loss and the rate. Methods that ran circuits of their own stand out."""
+    """Plot the loss and the rate. Methods that measure their rate stand out."""
     figure, (losses, rates) = new_figure(rows=2, size=(8.5, 6))
     kind, bold = next(iter(methods.values()))[0], cycle(_QUANTUM_COLOURS)
     styles = cycle((colour, line, 1.1) for line in ("-", "--", ":") for colour in _COLOURS)
     for name, runs in methods.items():
-        colour, line, width = (next(bold), "-", 2.4) if runs[0].circuits else next(styles)
+        is_ours = getattr(runs[0], "measurements", runs[0].circuits)
+        colour, line, width = (next(bold), "-", 2.4) if is_ours else next(styles)
         label = literal(name) + (" (diverged)" if all(r.status == "diverged" for r in runs) else "")
-        for axes, column in zip((losses, rates), kind._curves[1:], strict=True):
+        for axes, column in zip((losses, rates), kind._curves[1:3], strict=True):
             steps, values = _aligned(runs, column)
             style = {"color": colour, "linestyle": line, "linewidth": width, "zorder": 2 + width}
             axes.plot(steps, np.median(values, axis=0), **style, label=label)
@@ -32,8 +33,8 @@ def plot_runs(methods: dict[str, list[Any]], settings: dict[str, Any]) -> Figure
     losses.set_title(literal(settings.get("data", "")), loc="left")
     early = [abs(rate) for runs in methods.values() for rate in runs[0].rates[:10]]
     lowest = min(line.get_ydata().min() for line in losses.lines)
-    losses.set(yscale="log" if lowest > 0 else "linear", ylabel=kind._labels[0])
-    rates.set(yscale="log", xlabel="step", ylabel=kind._labels[1])
+    losses.set(yscale="log" if lowest > -1e-12 else "linear", ylabel=kind._labels[0])
+    rates.set(yscale="log", xlabel=settings.get("spent", "step"), ylabel=kind._labels[1])
     if target := settings.get("target"):  # runs end on reaching it, after very different steps
         losses.axhline(target, color="black", linewidth=0.6, linestyle="--")
         losses.set(ylim=(target / 10, 100), xscale="log")
@@ -44,7 +45,9 @@ def plot_runs(methods: dict[str, list[Any]], settings: dict[str, Any]) -> Figure
 
 def _aligned(runs: list[Any], column: str) -> tuple[Any, Any]:
     """Put the runs on common steps. One that ended early keeps its last value."""
-    steps = np.unique(np.concatenate([run.at_steps[1:] for run in runs]))
-    values = np.array([np.interp(steps, run.at_steps, getattr(run, column)) for run in runs])
-    # A network's loss may be negative. The rest go on logarithmic axes.
-    return steps, values if column == "losses" else np.abs(values).clip(1e-30)
+    own = [getattr(run, run._curves[0]) for run in runs]
+    steps = np.unique(np.concatenate([each[1:] for each in own]))
+    curves = zip(own, (getattr(run, column) for run in runs), strict=True)
+    values = np.array([np.interp(steps, *curve) for curve in curves])
+    # A loss may be negative. The rest go on logarithmic axes.
+    return steps, np.abs(values).clip(1e-30) if column in ("gaps", "rates") else values

@@ -16,8 +16,12 @@ class Result:
     _kind: ClassVar[str]  # its name in a saved report
     _columns: ClassVar[str]  # of the table, in order
     _figure: ClassVar[tuple[str, str, str]]  # the field that ranks runs, and its range's columns
-    _curves: ClassVar[tuple[str, str, str]]  # the steps, the loss and the rate
-    _labels: ClassVar[tuple[str, str]]  # of the last two
+    _curves: ClassVar[tuple[str, ...]]  # what is plotted along x, the loss, the rate, and others
+    _labels: ClassVar[tuple[str, str]]  # of the loss and the rate
+
+    def _tuning_costs(self, tried: list[Any]) -> dict[str, int]:
+        """Return the fields that change once this run has won among those."""
+        return {}
 
     @classmethod
     def _load(cls, saved: dict[str, Any]) -> Self:
@@ -159,7 +163,64 @@ class NetworkRun(Result):
         vars(self).update(zip(("best_held_out_loss", "best_step"), best, strict=True))
 
 
-KINDS: dict[str, type[Result]] = {kind._kind: kind for kind in (Run, NetworkRun)}
+@dataclass(frozen=True)
+class CircuitRun(Result):
+    """One method's training of a variational circuit, for one seed.
+
+    Attributes:
+        name: The method.
+        seed: The seed of its first angles and its shots.
+        status: `"finished"`, or `"diverged"` if its loss stopped being a number.
+        final_loss: The QNode's exact value after the last step, or `None` if it diverged.
+        error: That minus the race's `optimum`.
+        circuits: All that this seed took: gradients, overlap tests, and every rate that was tried.
+        shots: Their shots in all.
+        run_circuits: Those of the reported run alone, with `run_shots`.
+        run_shots: Their shots.
+        test_circuits: Those among them that were overlap tests.
+        measurements: How often the scheduler measured.
+        fallbacks: The measurements that noise hid.
+        seconds: Its time, simulation included, and tuning and evaluation not.
+        tuning_runs: The whole trainings, over all seeds, from which its rate was chosen.
+        tuning: How its rate was chosen.
+        at_steps: The steps at which its curve was recorded.
+        spent: The run's shots until then, or its circuits if the QNode has no shots.
+        errors: The error there.
+        rates: The learning rate there.
+    """
+
+    name: str
+    seed: int
+    status: str
+    final_loss: float | None
+    error: float | None
+    circuits: int
+    shots: int
+    run_circuits: int
+    run_shots: int
+    test_circuits: int
+    measurements: int
+    fallbacks: int
+    seconds: float
+    tuning_runs: int
+    tuning: str
+    at_steps: list[int]
+    spent: list[int]
+    errors: list[float]
+    rates: list[float]
+
+    _kind, _figure = "circuit", ("final_loss", "lowest_loss", "highest_loss")
+    _curves, _labels = ("spent", "errors", "rates", "at_steps"), ("loss − optimum", "learning rate")
+    _columns = """name final_loss error lowest_loss highest_loss circuits shots run_circuits
+        run_shots test_circuits tuning_runs measurements fallbacks seconds status runs diverged
+        tuning"""
+
+    def _tuning_costs(self, tried: list[Any]) -> dict[str, int]:
+        own = [run for run in tried if run.seed == self.seed]
+        return {cost: sum(getattr(run, cost) for run in own) for cost in ("circuits", "shots")}
+
+
+KINDS: dict[str, type[Result]] = {kind._kind: kind for kind in (Run, NetworkRun, CircuitRun)}
 
 
 def or_infinity(value: float | None) -> float:

@@ -20,7 +20,7 @@ _WARM_UP = 0.05  # of the run
 
 
 def trapezoid(step: int, steps: int) -> float:
-    """Return a warm-up, a level stretch, and then the decay that `QuantumLayerwiseLR` has."""
+    """Return a warm-up, a level stretch, and then the decay that our schedulers have."""
     return min((step + 1) / max(_WARM_UP * steps, 1), 1.0) * envelope(step, steps)
 
 
@@ -56,8 +56,9 @@ def tune(
     note = f"rate {best:g}, the best of {len(tried)} from {min(tried):g} to {max(tried):g}"
     if best in (min(tried), max(tried)):
         note += "; a rate past that end may do better"
-    count = sum(map(len, tried.values()))
-    return [replace(run, tuning_runs=count, tuning=note) for run in tried[best]], losses
+    every = [run for runs in tried.values() for run in runs]
+    facts = {"tuning_runs": len(every), "tuning": note}
+    return [replace(run, **facts, **run._tuning_costs(every)) for run in tried[best]], losses
 
 
 def ladder(lowest: float, highest: float) -> list[float]:

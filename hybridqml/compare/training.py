@@ -50,6 +50,7 @@ def train(
         for step, closure in bar:
             rate, began = _mean_rate(driver.optimizer), time.perf_counter()
             is_finite = train_on(closure, driver)
+            rate = driver.optimizer.param_groups[0].get("measured_lr") or rate  # chosen in the step
             seconds += time.perf_counter() - began
             if step in recorded or not is_finite:
                 is_finite &= math.isfinite(loss := judge())

@@ -23,13 +23,13 @@ from benchmarks.measure import Log
 from hybridqml.compare.engine import open_sweep
 from hybridqml.compare.job import Driver, Job, Method
 from hybridqml.compare.networks.examples import HELD_OUT, Examples, split
-from hybridqml.compare.networks.race import LAYERWISE
 from hybridqml.compare.networks.task import Task
 from hybridqml.compare.results import NetworkRun, or_infinity
 from hybridqml.compare.schedules import SCHEDULES, ladder, trapezoid, tune
 from hybridqml.compare.training import START_RATE, Start, train_on
 from hybridqml.linalg.readout import Estimate
 
+LAYERWISE = Task.measured
 SEEDS = (0, 1, 2)
 BACKEND = hq.Backend(shots=20_000)
 FAIR_RIVALS = ("best-trapezoid", "Schedule-Free", "Prodigy with Schedule-Free")

@@ -146,7 +146,11 @@ def qnode_of(problem: tasks.Problem, device: str, shots: int | None) -> qml.QNod
         problem.gates(*arguments)
         return qml.expval(problem.observable)
 
-    return qml.QNode(expectation, qml.device(device, seed=0), shots=shots)
+    qnode = qml.QNode(expectation, qml.device(device, seed=0), shots=shots)
+    if device != "default.qubit":
+        return qnode
+    # Its IsingXY fails on a batch of torch's angles.
+    return qml.transforms.decompose(qnode, stopping_condition=lambda op: op.name != "IsingXY")
 
 
 @torch.no_grad()

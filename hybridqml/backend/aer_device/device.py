@@ -244,6 +244,13 @@ class AerDevice(qml.devices.Device):
             elif isinstance(each, ProbabilityMP | StateMP):
                 check_entries((tape.batch_size or 1, 2 ** len(each.wires)), f"The result of {each}")
 
+    def _reseeded(self, seed: int) -> AerDevice:
+        """Return a device with other shots and its own tracker, which shares the translations."""
+        fresh = copy.copy(self)
+        fresh._seed, fresh._position, fresh._program_for = seed, 0, self._program_for
+        fresh.tracker = qml.Tracker()
+        return fresh
+
     def _generator(self) -> np.random.Generator:
         with process_lock("streams"):
             self._position += 1

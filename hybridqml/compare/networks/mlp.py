@@ -12,7 +12,7 @@ from torch.nn import functional as F
 
 from hybridqml._inputs import Array, as_array
 from hybridqml.compare.networks.examples import HELD_OUT, split_rows
-from hybridqml.compare.networks.race import compare_schedulers
+from hybridqml.compare.race import compare_schedulers
 from hybridqml.compare.report import Report
 from hybridqml.errors import InputError, LimitError
 

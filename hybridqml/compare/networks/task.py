@@ -14,15 +14,24 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from hybridqml._random import seeded
-from hybridqml.compare.job import Driver, Job
+from hybridqml.compare.job import Driver, Job, Method
 from hybridqml.compare.networks.examples import Examples, raw
 from hybridqml.compare.results import NetworkRun, Result
 from hybridqml.compare.training import START_RATE, Start, train
 from hybridqml.errors import HybridQMLError, InputError
 from hybridqml.optim.layerwise.groups import layer_groups
+from hybridqml.optim.layerwise.scheduler import QuantumLayerwiseLR
 
 _CURVE_POINTS = (4, 50)  # between these, as many as cost a third of the training
 _JUDGED_AT_ONCE = 8  # batches; without a graph they take about the memory of one with it
+
+
+def _layerwise(start: Start, lr: float) -> Driver:
+    optimizer = start.optimizer(lr)
+    scheduler = QuantumLayerwiseLR(
+        optimizer, start.trained, total_steps=start.steps, backend=start.backend, synchronize=False
+    )
+    return Driver(optimizer, scheduler, lambda _, closure: scheduler.step(closure))
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,8 @@ class Task:
     steps: int
     batch_size: int
     result: ClassVar[type[Result]] = NetworkRun
+    measured: ClassVar = Method("quantum-layerwise", _layerwise, quantum=True)
+    grid: ClassVar = 1e-4, 0.1
 
     def key(self, job: Job, backend: list[Any]) -> list[Any]:
         """Return what names a job's run on disk."""

@@ -1,10 +1,11 @@
-"""`compare_schedulers`: race the layerwise scheduler against tuned rates on any model."""
+"""`compare_schedulers`: race a scheduler against tuned rates, on any model or circuit."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,33 +13,21 @@ from torch.optim import Optimizer
 
 from hybridqml._inputs import ArrayLike, real_number, whole_number
 from hybridqml.backend import Backend
+from hybridqml.compare.circuits.task import CircuitTask
 from hybridqml.compare.engine import listed, open_sweep
-from hybridqml.compare.job import Driver, Method
 from hybridqml.compare.networks.examples import HELD_OUT, split
 from hybridqml.compare.networks.task import Task
 from hybridqml.compare.report import Report
 from hybridqml.compare.schedules import SCHEDULES, ladder, tune
-from hybridqml.compare.training import START_RATE, Start
+from hybridqml.compare.training import START_RATE
 from hybridqml.errors import InputError
-from hybridqml.optim.layerwise.scheduler import QuantumLayerwiseLR
-
-
-def _layerwise(start: Start, lr: float) -> Driver:
-    optimizer = start.optimizer(lr)
-    scheduler = QuantumLayerwiseLR(
-        optimizer, start.trained, total_steps=start.steps, backend=start.backend, synchronize=False
-    )
-    return Driver(optimizer, scheduler, lambda _, closure: scheduler.step(closure))
-
-
-LAYERWISE = Method("quantum-layerwise", _layerwise, quantum=True)
 
 
 def compare_schedulers(
-    make_model: Callable[[], nn.Module],
-    loss_fn: Callable[[Any, Tensor], Tensor],
-    X: ArrayLike,
-    y: ArrayLike,
+    make_model: Callable[[], nn.Module | Tensor],
+    loss_fn: Callable[..., Tensor],
+    X: ArrayLike = None,
+    y: ArrayLike = None,
     *,
     steps: int,
     batch_size: int = 32,
@@ -50,8 +39,13 @@ def compare_schedulers(
     held_out: float | tuple[ArrayLike, ArrayLike] = HELD_OUT,
     cluster: str | None = None,
     checkpoint: str | Path | None = None,
+    optimum: float | None = None,
 ) -> Report:
-    """Race `QuantumLayerwiseLR` against the best constant rate, cosine and trapezoid.
+    """Race a quantum scheduler against the best constant rate, cosine and trapezoid.
+
+    With X and y that is `QuantumLayerwiseLR`, on a model. Without them it is `QuantumOverlapLR`, on
+    `loss_fn(make_model())` for a QNode and a tensor of angles. That race is judged by the QNode's
+    exact value, and counts every circuit and shot.
 
     The trapezoid is the fair rival: it has a warm-up, and the scheduler's own final decay. For each
     seed, every method gets the same first weights and the same batches, and is judged by its
@@ -59,22 +53,24 @@ def compare_schedulers(
     favours them. The scheduler runs once per seed, untuned.
 
     Args:
-        make_model: Returns a new, untrained model each time that it is called.
-        loss_fn: Takes the model's output and the targets, and returns the batch's mean loss.
+        make_model: Returns a new, untrained model each time that it is called, or first angles.
+        loss_fn: Takes the model's output and the targets, and returns the batch's mean loss. Or
+            else a QNode of the angles, with the device and the shots to train on.
         X: One row per example, of any shape. A dict of them is passed to the model as keywords.
             Floats are given the model's precision, and whole numbers stay whole.
         y: One target per row.
         steps: The optimizer's steps in each run.
         batch_size: Rows per step.
         optimizer: Called as `optimizer(groups, lr=rate)`. Bind its other settings with `partial`.
-        rates: The baselines' grid. By default it is 1e-4, 3e-4, … 0.1, and grows for as long as
-            the best rate is at one end.
+        rates: The baselines' grid. By default it is 1e-4, 3e-4, … 0.1, or 0.003 to 0.3 for a QNode,
+            and grows for as long as the best rate is at one end.
         seeds: How many seeds to run, counting up from the backend's, or a list of them.
-        backend: Where the circuits run, with how many shots and what noise.
+        backend: Where the scheduler's circuits run, with how many shots and what noise.
         n_jobs: How many processes to use; -1 for one per core.
         held_out: The share of the rows to judge by, drawn at random, or a pair of other X and y.
         cluster: The address of a Dask scheduler to run on, in place of `n_jobs`.
         checkpoint: A folder that keeps each finished run. The same call then resumes from it.
+        optimum: For a QNode, the loss from which errors are counted, such as a ground state's.
 
     Examples:
         >>> import hybridqml as hq
@@ -87,26 +83,35 @@ def compare_schedulers(
     grid = _check_rates(rates)
     _check_functions(make_model, loss_fn, optimizer)
     steps, batch_size = whole_number(steps, "steps"), whole_number(batch_size, "batch_size")
-    training, judged = split(X, y, held_out)
-    batch_size = min(batch_size, len(training))
-    task = Task(make_model, loss_fn, optimizer, training, judged, steps, batch_size)
+    task: Any
+    if (X is None) != (y is None) or (X is not None and optimum is not None):
+        raise InputError("Pass X and y for a model, or neither for a QNode, which takes optimum.")
+    if X is None:
+        optimum = 0.0 if optimum is None else real_number(optimum, "optimum", low=-math.inf)
+        task = CircuitTask(make_model, loss_fn, optimizer, optimum)
+        has_shots, losses_key = getattr(loss_fn, "shots", None), "final_losses"
+        facts = {
+            "optimum": optimum,
+            "spent": "shots of one run" if has_shots else "circuits of one run",
+            "steps": steps,
+        }
+    else:
+        training, judged = split(X, y, held_out)
+        batch_size, losses_key = min(batch_size, len(training)), "held_out_losses"
+        task = Task(cast(Any, make_model), loss_fn, optimizer, training, judged, steps, batch_size)
+        facts = {"samples": len(training), "held_out_samples": len(judged)}
+        facts |= {"steps": steps, "batch_size": batch_size}
     with open_sweep(task, seeds, backend, n_jobs, cluster, checkpoint) as sweep:
         # The scheduler goes first, so that it refuses an optimizer before any tuning is spent.
-        runs = sweep.run([sweep.job(LAYERWISE, {"lr": START_RATE}, s, steps) for s in sweep.seeds])
+        runs = sweep.run(
+            [sweep.job(task.measured, {"lr": START_RATE}, s, steps) for s in sweep.seeds]
+        )
         searched = {}
         for method in SCHEDULES:
-            best, losses = tune(sweep, method, steps, grid or ladder(1e-4, 0.1), grows=not grid)
+            best, losses = tune(sweep, method, steps, grid or ladder(*task.grid), grows=not grid)
             runs += best
-            searched[method.name] = {"rates": [*losses], "held_out_losses": [*losses.values()]}
-        return sweep.report(
-            runs,
-            samples=len(training),
-            held_out_samples=len(judged),
-            steps=steps,
-            batch_size=batch_size,
-            optimizer=_name_of(optimizer),
-            grid=searched,
-        )
+            searched[method.name] = {"rates": [*losses], losses_key: [*losses.values()]}
+        return sweep.report(runs, **facts, optimizer=_name_of(optimizer), grid=searched)
 
 
 def _check_rates(rates: Iterable[float] | None) -> list[float] | None:

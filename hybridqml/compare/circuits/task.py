@@ -1,0 +1,115 @@
+"""A variational circuit to minimise, with every circuit and shot counted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import repeat
+from typing import Any, ClassVar
+
+import numpy as np
+import pennylane as qml
+import torch
+from torch.optim import Optimizer
+
+from hybridqml._random import seeded
+from hybridqml.backend import off_the_record
+from hybridqml.compare.job import Driver, Job, Method
+from hybridqml.compare.results import CircuitRun, Result
+from hybridqml.compare.training import START_RATE, Start, train
+from hybridqml.errors import InputError
+from hybridqml.optim.overlap.scheduler import QuantumOverlapLR
+
+_CURVE_POINTS = 50
+
+
+def _overlap(start: Start, lr: float) -> Driver:
+    (angles, energy), optimizer = start.trained, start.optimizer(lr)
+    scheduler = QuantumOverlapLR(
+        optimizer, energy, total_steps=start.steps, backend=start.backend, synchronize=False
+    )
+    return Driver(optimizer, scheduler, lambda *_: scheduler.step(angles))
+
+
+@dataclass(frozen=True)
+class CircuitTask:
+    """Minimise `energy(make_angles())`, and judge the result by the same QNode without shots."""
+
+    make_angles: Callable[[], Any]
+    energy: qml.QNode
+    optimizer: Callable[..., Optimizer]
+    optimum: float
+
+    result: ClassVar[type[Result]] = CircuitRun
+    measured: ClassVar = Method("quantum-overlap", _overlap, quantum=True)
+    grid: ClassVar = 0.003, 0.3
+
+    def fingerprint(self) -> object:
+        """Try the user's code, and return what it does. A device is known by its name and shots."""
+        if not isinstance(self.energy, qml.QNode):
+            raise InputError(
+                f"Without X and y, the loss must be a QNode, not {type(self.energy).__name__}."
+            )
+        with seeded(0):
+            angles = self._new_angles()
+            if np.shape(value := self._judge(angles + 0.1)) or not np.isfinite(value):
+                raise InputError(f"The QNode must return one finite number, not {value}.")
+            with off_the_record():
+                tape = qml.tape.make_qscript(self.energy.func)(angles.detach())
+        facts = self.energy.device.name, repr(self.energy.shots), self.optimum, value
+        return [*facts, repr(list(tape)), repr(self.optimizer([angles], lr=START_RATE))]
+
+    def key(self, job: Job, backend: list[Any]) -> list[Any]:
+        """Return what names a job's run on disk."""
+        return [job.method.name, job.settings["lr"], job.seed, job.steps, *backend]
+
+    def run(self, job: Job) -> CircuitRun:
+        """Train once."""
+        device = self.energy.device
+        if hasattr(device, "_reseeded"):  # its shots then follow from the seed, in any worker
+            device = device._reseeded(job.seed)
+        energy, tracker = self.energy.update(device=device), qml.Tracker(device, persistent=True)
+        spent: list[tuple[int, int]] = []
+
+        def judge() -> float:
+            circuits, shots = (tracker.totals.get(name, 0) for name in ("executions", "shots"))
+            spent.append((circuits + driver.total("circuits"), shots + driver.total("shots")))
+            tracker.active = False  # judging is no part of training
+            value = self._judge(angles)
+            tracker.active = True
+            return float(value)
+
+        with seeded(job.seed), torch.enable_grad(), tracker:
+            angles = self._new_angles()
+            optimizer = lambda rate: self.optimizer([angles], lr=rate)  # noqa: E731
+            start = Start((angles, energy), optimizer, job.steps, job.backend._reseeded(job.seed))
+            driver = job.method.build(start, **job.settings)
+            recorded = np.ceil(np.linspace(0, job.steps, _CURVE_POINTS + 1)).astype(int).tolist()
+            found = train(job, driver, repeat(partial(energy, angles)), judge, recorded)
+        losses, (circuits, shots) = found.pop("losses"), spent[-1]
+        is_finite, tests = found["status"] == "finished", found["circuits"]
+        found.update(circuits=circuits, shots=shots)
+        return CircuitRun(
+            final_loss=losses[-1] if is_finite else None,
+            error=losses[-1] - self.optimum if is_finite else None,
+            run_circuits=circuits,
+            run_shots=shots,
+            test_circuits=tests,
+            spent=[each[bool(self.energy.shots)] for each in spent],
+            errors=[loss - self.optimum for loss in losses],
+            **found,
+        )
+
+    def _new_angles(self) -> torch.Tensor:
+        angles = self.make_angles()
+        if not (isinstance(angles, torch.Tensor) and angles.is_floating_point()):
+            raise InputError(
+                "Without X and y, the first argument must return a torch tensor of floats, as "
+                f"lambda: torch.rand(4) does, not {angles!r:.40}."
+            )
+        return angles.detach().clone().requires_grad_()
+
+    @torch.no_grad()
+    def _judge(self, angles: torch.Tensor) -> Any:
+        return np.asarray(qml.set_shots(self.energy, None)(angles)).tolist()
