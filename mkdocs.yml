@@ -5,6 +5,7 @@ theme:
 nav:
   - index.md
   - own-circuits.md
+  - overlap.md
   - layerwise.md
   - schedulers.md
   - trainers.md

@@ -1,10 +1,11 @@
 """Reference problems, and a plain training loop for them."""
 
 import json
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+import pennylane as qml
 import pytest
 import torch
 from qiskit_aer.noise import NoiseModel, depolarizing_error
@@ -119,3 +120,14 @@ def noisy(level, seed=0, shots=100_000):
     model = NoiseModel()
     model.add_all_qubit_quantum_error(depolarizing_error(level, 2), ["cx"])
     return hq.Backend(shots=shots, seed=seed, noise_model=model)
+
+
+def _weights_as_angles(model):
+    for wire, angle in enumerate(torch.cat([model.weight.ravel(), model.bias])):
+        qml.RY(angle, wire)
+    return qml.probs()
+
+
+def state_of(model):
+    """Return a QNode with a model's weights for angles. The overlap rule ignores the loss."""
+    return qml.QNode(partial(_weights_as_angles, model), qml.device("default.qubit"))

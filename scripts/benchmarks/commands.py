@@ -19,6 +19,8 @@ def commands(log: Log) -> None:
     """Time the first things that a user tries."""
     example = re.search(r"```python\n(.*?)```", README.read_text(encoding="utf-8"), re.DOTALL)[1]
     log.figure("hybridqml --help, s", _seconds("--help", repeats=5), at_most=0.5)
+    circuit = _seconds("compare", "h2", "--shots", "1000")
+    log.figure("hybridqml compare h2 --shots 1000, s", circuit, at_most=60)
     race = _seconds("compare", "digits", "--model", "mlp")
     log.figure("hybridqml compare digits --model mlp, s", race, at_most=60)
     log.figure("hybridqml compare diabetes, s", _seconds("compare", "diabetes"), at_most=30)

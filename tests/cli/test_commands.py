@@ -199,3 +199,13 @@ def test_a_git_url_installs_and_runs_the_main_job(tmp_path):
     subprocess.run([*install, *place], check=True, capture_output=True)
     run = [sys.executable, "-m", "hybridqml", "compare", "iris", *map(str, QUICK_MLP)]
     assert "quantum-layerwise" in subprocess.check_output(run, cwd=tmp_path / "site", text=True)
+
+
+@pytest.mark.parametrize(("name", "lowest"), [("h2", -1.1373), ("ising", -4.7588), ("maxcut", -5)])
+def test_compare_races_a_circuit(command, name, lowest):
+    report = command.json("compare", name, "--max-steps", "4", "--rates", "0.05", "--shots", "500")
+    assert report["optimum"] == pytest.approx(lowest, abs=1e-4)
+    assert report["methods"][0]["name"] == "quantum-overlap"
+    for row in report["methods"]:
+        assert row["shots"] == 500 * row["circuits"] > 0
+        assert row["error"] == pytest.approx(row["final_loss"] - lowest, abs=1e-4)

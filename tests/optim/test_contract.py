@@ -1,4 +1,4 @@
-"""What torch and its users expect of any scheduler. All three of ours pass it."""
+"""What torch and its users expect of any scheduler. All of ours pass it."""
 
 import copy
 import gc
@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from problems import SAMPLES, gap_function, regression, take_step, weights_of, zero_model
+from problems import SAMPLES, gap_function, regression, state_of, take_step, weights_of, zero_model
 from torch.nn.functional import mse_loss
 from torch.optim.lr_scheduler import ChainedScheduler, ExponentialLR, LinearLR, SequentialLR
 
@@ -24,6 +24,7 @@ RULES = {
     "polyak": hq.QuantumPolyakLR,
     "adaptive": partial(hq.QuantumAdaptiveLR, every=2),
     "layerwise": partial(hq.QuantumLayerwiseLR, every=2),
+    "overlap": partial(hq.QuantumOverlapLR, total_steps=15, every=1),
 }
 with_a_problem = pytest.mark.parametrize("rule", ["polyak", "adaptive"])
 
@@ -39,7 +40,7 @@ class Loop:
         parameters = self.model.parameters() if groups is None else groups(self.model)
         self.optimizer = torch.optim.SGD(parameters, **{"lr": 0.05, "momentum": 0.5} | sgd)
         backend = hq.Backend(shots=shots, seed=seed)
-        self.subject = self.model if rule == "layerwise" else PROBLEM
+        self.subject = {"layerwise": self.model, "overlap": state_of(self.model)}.get(rule, PROBLEM)
         self.scheduler = self.quantum = RULES[rule](self.optimizer, self.subject, backend=backend)
 
     def loss(self):
@@ -348,7 +349,7 @@ def rate_taken(loop):
 
 
 @pytest.mark.parametrize("factor", [0.8, 0.1**0.1, 1 / np.pi])
-@pytest.mark.parametrize("rule", ["polyak", "layerwise"])
+@pytest.mark.parametrize("rule", ["polyak", "layerwise", "overlap"])
 def test_a_successor_builds_on_the_users_rate_whatever_its_factor(rule, factor):
     loop = Loop(rule, momentum=0, lr=0.01)
     loop.run(3)
@@ -359,7 +360,7 @@ def test_a_successor_builds_on_the_users_rate_whatever_its_factor(rule, factor):
         assert rate_taken(loop) == pytest.approx(0.01 * factor**power, rel=1e-3)
 
 
-@pytest.mark.parametrize("rule", ["polyak", "layerwise"])
+@pytest.mark.parametrize("rule", ["polyak", "layerwise", "overlap"])
 def test_a_rate_that_is_set_by_hand_stays(rule):
     loop = Loop(rule, momentum=0)
     loop.run(3)

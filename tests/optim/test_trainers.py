@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from problems import regression, take_step, zero_model
+from problems import regression, state_of, take_step, zero_model
 from torch.nn.functional import mse_loss
 
 import hybridqml as hq
@@ -20,11 +20,13 @@ RULES = {
     "polyak": hq.QuantumPolyakLR,
     "adaptive": partial(hq.QuantumAdaptiveLR, every=2),
     "layerwise": partial(hq.QuantumLayerwiseLR, every=2),
+    "overlap": partial(hq.QuantumOverlapLR, every=2),
 }
 
 
 def arguments(rule, model):
-    subject = {"model": model} if rule == "layerwise" else {"problem": hq.LeastSquares(X, Y)}
+    subjects = {"layerwise": {"model": model}, "overlap": {"circuit": state_of(model)}}
+    subject = subjects.get(rule, {"problem": hq.LeastSquares(X, Y)})
     return subject | {"backend": hq.Backend(shots=20_000, seed=0)}
 
 
@@ -115,7 +117,7 @@ def ignite(rule, folder):
     model = zero_model(4)
     optimizer, scheduler = build(rule, model)
     trainer = create_supervised_trainer(model, optimizer, mse_loss)
-    if rule == "layerwise":
+    if rule in ("layerwise", "overlap"):
         trainer.on(Events.ITERATION_COMPLETED)(lambda: scheduler.step(*closure_for(rule, model)))
     else:
         trainer.add_event_handler(Events.ITERATION_STARTED, LRScheduler(scheduler))
