@@ -162,6 +162,21 @@ def test_habits(habit):
     assert loss().item() * sign < LOWEST + 0.05
 
 
+def test_a_bias_trains_at_the_users_rate_while_no_gate_moves():
+    w, bias = torch.zeros(5, requires_grad=True), torch.zeros(1, requires_grad=True)
+    energy = qnode(observable=qml.Z("a"))
+    scheduler = hq.QuantumOverlapLR(optimizer := SGD([w, bias], 0.25), energy)
+    train(optimizer, scheduler, lambda: (energy(w) + bias).square().sum(), 2, lambda: [w])
+    assert (bias.item(), scheduler.history) == (-0.75, [])
+
+
+@pytest.mark.parametrize("device", ["hybridqml.aer", "lightning.qubit", "default.mixed"])
+@pytest.mark.parametrize("method", ["swap", "inversion"])
+def test_other_backends_find_the_same_angle(device, method):
+    _, test, expected = first_test(ansatz, start(), method=method, backend=hq.Backend(device))
+    assert test.value == pytest.approx(expected)
+
+
 def test_groups_keep_their_ratio_and_a_chain_scales_the_step():
     def first_step(chain):
         one, other = start(2), start(3, seed=1)

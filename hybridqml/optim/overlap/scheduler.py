@@ -173,14 +173,13 @@ class QuantumOverlapLR(QuantumScheduler):
         self._memory = memory.after(direction, trial.gradient)
         self._is_due = (self._memory.steps - 1) % self.every == 0
         if self._memory.sensitivity:  # the first step waits for its test
-            self._move()
+            self._move(self._memory.rate(envelope(self.last_epoch, self._total_steps)))
 
-    def _move(self) -> None:
-        """Take the last direction at the rule's rate."""
+    def _move(self, rate: float) -> None:
+        """Take the last direction at this rate, unless it points uphill."""
         memory, groups = self._memory, self.optimizer.param_groups
-        rate = memory.rate(envelope(self.last_epoch, self._total_steps))
         shares = [rates.rescale(g, rate / self._trial_rate) for g in groups]
-        self._trial_rate = memory.full_rate
+        self._trial_rate = memory.full_rate if memory.sensitivity else self._trial_rate
         if memory.slope >= 0:
             weights = [(w, s) for g, s in zip(groups, shares, strict=True) for w in trained(g)]
             steps = unflat(rate * memory.last, [weight for weight, _ in weights])
@@ -192,10 +191,12 @@ class QuantumOverlapLR(QuantumScheduler):
 
     def _measure(self) -> None:
         memory, weights = self._memory, [w for g in self.optimizer.param_groups for w in trained(g)]
-        self._is_due = len(memory.last) == sum(weight.numel() for weight in weights)
-        found = self._once(partial(self._test, weights)) if self._is_due else None
+        was_due = len(memory.last) == sum(weight.numel() for weight in weights)
+        found = self._once(partial(self._test, weights)) if was_due else None
         self._is_due = False
         if found is None:
+            if was_due and not memory.sensitivity:  # it moves no gate, but perhaps a bias
+                self._move(max(map(float, self.base_lrs)))
             return
         self._memory = replace(memory, sensitivity=found.sensitivity)
         angle, rate = (
@@ -203,7 +204,7 @@ class QuantumOverlapLR(QuantumScheduler):
             self._memory.rate(envelope(self.last_epoch - 1, self._total_steps)),
         )
         if not memory.sensitivity:
-            self._move()
+            self._move(rate)
         error = (angle.plus(1) - angle.plus(-1)) / 2 if self._sampler.shots else 0.0
         reading = angle.plus(0), error, found.length, rate, angle.method
         is_first_hidden = found.is_hidden and not any(entry.fallback for entry in self.history)
