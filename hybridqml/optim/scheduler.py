@@ -18,9 +18,7 @@ from hybridqml.optim.history import BaseHistory
 from hybridqml.optim.replicas import check_whole, on_first_rank
 from hybridqml.optim.steps import Closure, Steps
 
-_FROM_PENNYLANE = (
-    ' "Coming from pennylane.numpy", in docs/overlap.md, shows the same loop in torch.'
-)
+_FROM_PENNYLANE = ' Use torch.optim.Adam: see "Coming from pennylane.numpy" in docs/overlap.md.'
 
 Result = TypeVar("Result")
 

@@ -9,6 +9,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import product
 from statistics import geometric_mean
 
 import joblib
@@ -36,7 +37,7 @@ CHEMICAL_ACCURACY = 1.6e-3
 
 def overlap(log: Log) -> None:
     """Race for 100 steps, exact and with shots."""
-    found = _races(log, [*tasks.SEEN, *tasks.LATER, tasks.idle_gates], [100])
+    found = _races(log, [*tasks.SEEN, *tasks.LATER, tasks.idle_gates], 100, (None, SHOTS))
     for shots in (None, SHOTS):
         log.row(f"shots={shots}", "ours", "best of 15", "extended", "Adam 0.1", "Prodigy", "twin")
         for (name, _, each), errors in found.items():
@@ -52,16 +53,15 @@ def overlap(log: Log) -> None:
 
 
 def overlap_lengths(log: Log) -> None:
-    """Race for 30 steps and for 300."""
+    """Race for 30 steps and for 300. The long race with shots has the quicker tasks only."""
     everything = [*tasks.SEEN, *tasks.LATER]
-    short = _races(log, [*everything, tasks.h2], [30])
-    for name in ("h2", "h3"):
-        log.figure(f"{name} after 30", short[name, 30, None]["ours"], at_most=CHEMICAL_ACCURACY)
-    for steps in (30, 300):
-        found = short if steps == 30 else _races(log, everything, [300])
-        for shots in (None, SHOTS):
-            ratio = _ratio(found, everything, steps, shots, "best")
-            log.figure(f"{steps} steps, shots={shots}, over the best Adam", ratio, at_most=1.5)
+    quick = [tasks.ising, tasks.moons, tasks.h2, *tasks.LATER]
+    for steps, shots in product((30, 300), (None, SHOTS)):
+        group = quick if steps == 300 and shots else everything
+        ratio = _ratio(_races(log, group, steps, [shots]), group, steps, shots, "best")
+        log.figure(f"{steps} steps, shots={shots}, over the best Adam", ratio, at_most=1.5)
+    for (name, *_), errors in _races(log, [tasks.h2, tasks.h3], 30, [None]).items():
+        log.figure(f"{name} after 30 exact steps", errors["ours"], at_most=CHEMICAL_ACCURACY)
 
 
 _RIVALS = ("best", "extended", "0.1 trapezoid", "Prodigy", "twin")
@@ -72,8 +72,8 @@ def _ratio(found: dict, group: Sequence, steps: int, shots: int | None, rival: s
     return geometric_mean(errors["ours"] / errors[rival] for errors in races)
 
 
-def _races(log: Log, group: Sequence, lengths: Sequence[int]) -> dict:
-    keys = [(t.__name__, n, shots) for shots in (None, SHOTS) for t in group for n in lengths]
+def _races(log: Log, group: Sequence, steps: int, modes: Sequence[int | None]) -> dict:
+    keys = [(task.__name__, steps, shots) for shots in modes for task in group]
     found = joblib.Parallel(-1)(joblib.delayed(_kept)(log, *key) for key in keys)
     return dict(zip(keys, found, strict=True))
 
