@@ -25,7 +25,7 @@ from benchmarks.measure import Log
 from hybridqml.compare.schedules import trapezoid
 from hybridqml.optim.overlap import angles
 
-SEEDS, SHOTS, FLOOR = range(8), 1000, 1e-6
+SEEDS, MORE_SEEDS, SHOTS, FLOOR = 8, 32, 1000, 1e-6
 RATES, BEYOND = (0.003, 0.01, 0.03, 0.1, 0.3), {0.003: 0.001, 0.3: 1.0, 1.0: 3.0}
 SHAPES = {
     "constant": lambda step, steps: 1.0,
@@ -45,10 +45,14 @@ def overlap(log: Log) -> None:
                 log.row(
                     name, *(f"{errors[key]:.3g}" for key in ("ours", *_RIVALS)), errors["winner"]
                 )
-        for title, group in (("shaped the rule", tasks.SEEN), ("later", tasks.LATER)):
+        for title, group in (("first", tasks.SEEN), ("later", tasks.LATER)):
             for rival, target in zip(_RIVALS, (1.1, math.inf, 1, math.inf, math.inf), strict=True):
                 ratio = _ratio(found, group, 100, shots, rival)
-                log.figure(f"Tasks that {title}, over {rival}", ratio, at_most=target)
+                log.figure(f"The {title} tasks, over {rival}", ratio, at_most=target)
+    ratio = _ratio(
+        _races(log, tasks.LATER, 100, [SHOTS], MORE_SEEDS), tasks.LATER, 100, SHOTS, "best"
+    )
+    log.figure(f"The later tasks with shots and {MORE_SEEDS} seeds, over best", ratio, at_most=1.1)
     log.figure("Fallbacks", sum(errors["fallbacks"] for errors in found.values()))
 
 
@@ -72,37 +76,38 @@ def _ratio(found: dict, group: Sequence, steps: int, shots: int | None, rival: s
     return geometric_mean(errors["ours"] / errors[rival] for errors in races)
 
 
-def _races(log: Log, group: Sequence, steps: int, modes: Sequence[int | None]) -> dict:
+def _races(
+    log: Log, group: Sequence, steps: int, modes: Sequence[int | None], seeds: int = SEEDS
+) -> dict:
     keys = [(task.__name__, steps, shots) for shots in modes for task in group]
-    found = joblib.Parallel(-1)(joblib.delayed(_kept)(log, *key) for key in keys)
+    found = joblib.Parallel(-1)(joblib.delayed(_kept)(log, *key, seeds) for key in keys)
     return dict(zip(keys, found, strict=True))
 
 
-def _kept(log: Log, name: str, steps: int, shots: int | None) -> dict:
-    path = log.out / "overlap" / f"{name}-{steps}-{shots}.json"
+def _kept(log: Log, name: str, steps: int, shots: int | None, seeds: int) -> dict:
+    path = log.out / f"overlap-{seeds}" / f"{name}-{steps}-{shots}.json"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(race(getattr(tasks, name)(), steps, shots)))
+        path.write_text(json.dumps(race(getattr(tasks, name)(), steps, shots, seeds)))
     return json.loads(path.read_text())
 
 
-def race(problem: tasks.Problem, steps: int, shots: int | None) -> dict:
+def race(problem: tasks.Problem, steps: int, shots: int | None, seeds: int) -> dict:
     """Return each method's error, as the geometric mean over the seeds."""
-    kinds = {"ours": hq.QuantumOverlapLR} | ({"twin": _Twin} if steps == 100 else {})
+    is_full = steps == 100 and seeds == SEEDS  # with the twin, Prodigy and a grid that grows
+    kinds = {"ours": hq.QuantumOverlapLR} | ({"twin": _Twin} if is_full else {})
     ours = {name: partial(_measured, kind, problem, shots) for name, kind in kinds.items()}
-    errors = _train(problem, steps, shots, ours, "hybridqml.aer")
+    errors = _train(problem, steps, shots, seeds, ours, "hybridqml.aer")
     # An exact gradient is the same on any device, and backpropagation is far quicker.
     rivals = partial(
-        _train, problem, steps, shots, device="hybridqml.aer" if shots else "default.qubit"
+        _train, problem, steps, shots, seeds, device="hybridqml.aer" if shots else "default.qubit"
     )
     adams = {f"{rate} {shape}": partial(_adam, rate, shape) for rate in RATES for shape in SHAPES}
-    errors = rivals(adams | ({"Prodigy": _prodigy} if steps == 100 else {})) | errors
+    errors = rivals(adams | ({"Prodigy": _prodigy} if is_full else {})) | errors
     tried = list(adams)
     errors["best"] = errors[winner := min(tried, key=errors.get)]
     while (
-        steps == 100
-        and (rate := BEYOND.get(float(winner.split()[0])))
-        and f"{rate} cosine" not in tried
+        is_full and (rate := BEYOND.get(float(winner.split()[0]))) and f"{rate} cosine" not in tried
     ):
         more = {f"{rate} {shape}": partial(_adam, rate, shape) for shape in SHAPES}
         errors, tried = rivals(more) | errors, [*tried, *more]
@@ -111,17 +116,22 @@ def race(problem: tasks.Problem, steps: int, shots: int | None) -> dict:
 
 
 def _train(
-    problem: tasks.Problem, steps: int, shots: int | None, methods: dict[str, Callable], device: str
+    problem: tasks.Problem,
+    steps: int,
+    shots: int | None,
+    seeds: int,
+    methods: dict[str, Callable],
+    device: str,
 ) -> dict:
     circuit = qnode_of(problem, device, shots)
-    runs = [(make, seed) for make in methods.values() for seed in SEEDS]
+    runs = [(make, seed) for make in methods.values() for seed in range(seeds)]
     weights = [torch.tensor(problem.start(seed), requires_grad=True) for _, seed in runs]
     drivers = [make(w, steps, seed) for w, (make, seed) in zip(weights, runs, strict=True)]
     generator = np.random.default_rng(0)
     for _ in range(steps):
         rows = None
         if problem.data:
-            rows = generator.integers(len(problem.data[1]), size=(len(SEEDS), tasks.BATCH))
+            rows = generator.integers(len(problem.data[1]), size=(seeds, tasks.BATCH))
             rows = np.tile(rows, (len(methods), 1))
         _losses(problem, circuit, torch.stack(weights), rows).sum().backward()
         for index, (optimizer, scheduler) in enumerate(drivers):
@@ -134,7 +144,7 @@ def _train(
     means = np.exp(
         np.log(final_errors(problem, torch.stack(weights))).reshape(len(methods), -1).mean(1)
     )
-    histories = (getattr(scheduler, "history", []) for _, scheduler in drivers[: len(SEEDS)])
+    histories = (getattr(scheduler, "history", []) for _, scheduler in drivers[:seeds])
     fallbacks = sum(entry.fallback for history in histories for entry in history)
     return dict(zip(methods, means.tolist(), strict=True)) | {"fallbacks": fallbacks}
 
