@@ -1,4 +1,4 @@
-"""Everything that this package takes from Aer, Qiskit and the plugin past their public API.
+"""Everything that this package takes from Aer, Qiskit, autograd and the plugin past their public API.
 
 `tests/backend/test_internals.py` fails when one of these changes, or is used anywhere else.
 """
@@ -9,6 +9,7 @@ import copy
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from autograd.tracer import isbox
 from pennylane_qiskit import AerDevice
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
@@ -74,6 +75,11 @@ def restricted(model: Any, qubits: set[int]) -> Any:
     part._local_readout_errors = within(model._local_readout_errors)
     part._local_quantum_errors = {n: within(e) for n, e in model._local_quantum_errors.items()}
     return part
+
+
+def is_traced_twice(value: Any) -> bool:
+    """Return whether autograd follows a value for a second derivative."""
+    return bool(isbox(value) and isbox(value._value))
 
 
 def has_lost_its_thread() -> bool:

@@ -61,6 +61,16 @@ def test_aers_plain_results():
     assert output["results"][0]["data"]["p"] == pytest.approx([1, 0])
 
 
+def test_autograds_nested_traces():
+    def square(x):
+        seen.append(internals.is_traced_twice(x))
+        return x * x
+
+    seen, x = [], qml.numpy.array(1.0)
+    qml.grad(square)(x), qml.grad(qml.grad(square))(x)
+    assert seen == [False, True]
+
+
 def test_a_noise_models_tables():
     model, everywhere, local = NoiseModel(), depolarizing_error(0.1, 1), depolarizing_error(0.2, 1)
     flip, worse = ReadoutError([[0.9, 0.1], [0, 1]]), ReadoutError([[0.5, 0.5], [0, 1]])

@@ -12,6 +12,7 @@ from autograd.extend import defvjp, primitive
 from autograd.tracer import isbox
 
 from hybridqml.backend.aer_device.refusal import not_supported, second_derivative
+from hybridqml.backend.internals import is_traced_twice
 
 ROUNDING = 1e-4  # of what was computed in float32
 
@@ -33,7 +34,7 @@ def differentiable_once(results: Any) -> Any:
     """
     if isinstance(results, tuple | list):
         return type(results)(map(differentiable_once, results))
-    if isbox(results) and isbox(results._value):
+    if is_traced_twice(results):
         raise second_derivative()
     return _same(results) if isbox(results) else results
 
