@@ -1,4 +1,4 @@
-"""Everything that this package takes from Aer, Qiskit, autograd and the plugin past their public API.
+"""Everything that this package takes from Aer and its other backends past their public API.
 
 `tests/backend/test_internals.py` fails when one of these changes, or is used anywhere else.
 """
@@ -80,6 +80,11 @@ def restricted(model: Any, qubits: set[int]) -> Any:
 def is_traced_twice(value: Any) -> bool:
     """Return whether autograd follows a value for a second derivative."""
     return bool(isbox(value) and isbox(value._value))
+
+
+def dtype_of(sample: Any) -> Any:
+    """Return the dtype that a user gave `qml.sample`."""
+    return sample._dtype
 
 
 def has_lost_its_thread() -> bool:

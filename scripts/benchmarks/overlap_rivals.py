@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from itertools import product
 
 import joblib
 import numpy as np
@@ -23,9 +22,9 @@ QNG_RATES = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 def overlap_rivals(log: Log) -> None:
-    """Give each rival the shots that 30 steps of ours take, on two of the command's problems."""
+    """Give each rival the shots that 30 steps of ours take, on the command's problems."""
     log.row("task", "shots", "ours", "SPSA", "shot-adaptive", *(f"QNG {r}" for r in QNG_RATES))
-    for name, shots in product(("h2", "ising"), (1000, FEW_SHOTS)):
+    for name, shots in (("h2", 1000), ("ising", 1000), ("maxcut", 1000), ("h2", FEW_SHOTS)):
         rows = joblib.Parallel(-1)(joblib.delayed(_race)(name, shots, seed) for seed in SEEDS)
         budgets, *errors = zip(*rows, strict=True)
         log.row(name, budgets[0], *(f"{np.exp(np.log(each).mean()):.2g}" for each in errors))

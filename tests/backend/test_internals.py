@@ -17,13 +17,15 @@ from hybridqml.backend import Circuit, Sampler, internals
 
 
 def test_no_other_module_reads_a_private_attribute_that_is_not_ours():
-    read, ours = {}, set()
+    read, ours = {}, {"_replace"}  # a named tuple's, and public
     for path in Path(hq.__file__).parent.joinpath("backend").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if path.name == "internals.py":
                 continue
             if isinstance(node, ast.FunctionDef):
                 ours.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                ours.add(node.id)
             elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
                 ours.add(node.attr)
             elif isinstance(node, ast.Attribute):
@@ -69,6 +71,10 @@ def test_autograds_nested_traces():
     seen, x = [], qml.numpy.array(1.0)
     qml.grad(square)(x), qml.grad(qml.grad(square))(x)
     assert seen == [False, True]
+
+
+def test_a_samples_dtype():
+    assert internals.dtype_of(qml.sample(dtype=np.int8)) is np.int8
 
 
 def test_a_noise_models_tables():

@@ -17,6 +17,7 @@ from hybridqml.backend.aer_device.amplitudes import walsh_transform
 from hybridqml.backend.aer_device.decompose import elementary
 from hybridqml.backend.aer_device.observables import basis_of, summands, word_of
 from hybridqml.backend.aer_device.shape import Shape, shape_and_table
+from hybridqml.backend.internals import dtype_of
 
 LINEAR = (ExpectationMP, VarianceMP, ProbabilityMP)
 
@@ -159,7 +160,7 @@ def _by_eigenvalues(measurement: Any, part: _Part, wires: Any) -> Any:
     if isinstance(measurement, qml.measurements.CountsMP):
         return type(measurement)(**options, all_outcomes=measurement.all_outcomes)
     is_plain = isinstance(measurement, qml.measurements.SampleMP)
-    return type(measurement)(**options, dtype=measurement._dtype) if is_plain else measurement
+    return type(measurement)(**options, dtype=dtype_of(measurement)) if is_plain else measurement
 
 
 def _part_of(measurement: Any, basis: int, sentence: dict[PauliWord, float]) -> _Part:
