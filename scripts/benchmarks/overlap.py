@@ -25,7 +25,7 @@ from benchmarks.measure import Log
 from hybridqml.compare.schedules import trapezoid
 from hybridqml.optim.overlap import angles
 
-SEEDS, MORE_SEEDS, SHOTS, FLOOR = 8, 32, 1000, 1e-6
+SEEDS, MORE_SEEDS, SHOTS, FLOOR = 8, 24, 1000, 1e-6
 RATES, BEYOND = (0.003, 0.01, 0.03, 0.1, 0.3), {0.003: 0.001, 0.3: 1.0, 1.0: 3.0}
 SHAPES = {
     "constant": lambda step, steps: 1.0,
@@ -57,12 +57,10 @@ def overlap(log: Log) -> None:
 
 
 def overlap_lengths(log: Log) -> None:
-    """Race for 30 steps and for 300. The long race with shots has the quicker tasks only."""
+    """Race for 30 steps and for 300. The long race with shots takes about an hour."""
     everything = [*tasks.SEEN, *tasks.LATER]
-    quick = [tasks.ising, tasks.moons, tasks.h2, *tasks.LATER]
     for steps, shots in product((30, 300), (None, SHOTS)):
-        group = quick if steps == 300 and shots else everything
-        ratio = _ratio(_races(log, group, steps, [shots]), group, steps, shots, "best")
+        ratio = _ratio(_races(log, everything, steps, [shots]), everything, steps, shots, "best")
         log.figure(f"{steps} steps, shots={shots}, over the best Adam", ratio, at_most=1.5)
     for (name, *_), errors in _races(log, [tasks.h2, tasks.h3], 30, [None]).items():
         log.figure(f"{name} after 30 exact steps", errors["ours"], at_most=CHEMICAL_ACCURACY)
