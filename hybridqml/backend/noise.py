@@ -86,6 +86,11 @@ def uses_in(circuit: QuantumCircuit) -> Counter[tuple[str, tuple[int, ...]]]:
     return Counter((step.name, tuple(map(index_of.__getitem__, step.qubits))) for step in circuit)
 
 
+def qubits_in(*circuits: QuantumCircuit) -> set[int]:
+    """Return the qubits that any gate acts on."""
+    return {qubit for circuit in circuits for _, qubits in uses_in(circuit) for qubit in qubits}
+
+
 def require_noisy_pairs(model: Any, compiled: QuantumCircuit) -> None:
     """Refuse a device's model on a circuit that joins qubits which the device does not."""
     for name, qubits in uses_in(compiled):

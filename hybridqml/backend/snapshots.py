@@ -18,6 +18,7 @@ from qiskit_ibm_runtime import fake_provider
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from hybridqml.backend.internals import restricted
+from hybridqml.backend.noise import qubits_in
 from hybridqml.backend.simulator import SAFE_OPTIONS, Simulator
 from hybridqml.errors import InputError
 
@@ -50,8 +51,7 @@ def with_local_noise(
     """Return what to run on, and its options. A whole device's noise model takes ten seconds."""
     if not isinstance(backend, FakeBackendV2 | AerSimulator):
         return backend, dict(SAFE_OPTIONS) if isinstance(backend, GenericBackendV2) else {}
-    used = {c.find_bit(q).index for c in circuits for step in c.data for q in step.qubits}
-    options = SAFE_OPTIONS | {"noise_model": noise_on(backend, used)}
+    options = SAFE_OPTIONS | {"noise_model": noise_on(backend, qubits_in(*circuits))}
     # Running a snapshot would first build that model, so only one that was customised is run.
     is_stock = getattr(backend.run, "__module__", None) == FakeBackendV2.__module__
     return Simulator() if is_stock and not backend.options.noise_model else backend, options

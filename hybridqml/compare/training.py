@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from statistics import geometric_mean
 from typing import Any
 
+import numpy as np
 from torch.optim import Optimizer
 
 from hybridqml._progress import progress_bar
@@ -33,7 +34,7 @@ def train(
     driver: Driver,
     closures: Iterable[Callable[[], Any]],
     judge: Callable[[], float],
-    recorded: Collection[int],
+    points: int,
 ) -> dict[str, Any]:
     """Train until the steps are over or the loss is no number, and return the fields of the run.
 
@@ -42,8 +43,9 @@ def train(
         driver: Its optimizer and scheduler.
         closures: For each step, what computes its loss.
         judge: Returns the loss that counts.
-        recorded: The steps after which it is called.
+        points: How many times it is called after the start, at even intervals.
     """
+    recorded = set(np.ceil(np.linspace(0, job.steps, points + 1)).astype(int).tolist())
     curve, seconds, is_finite = [(0, judge(), _mean_rate(driver.optimizer))], 0.0, True
     steps = zip(range(1, job.steps + 1), closures, strict=False)
     with progress_bar(job.method.name, job.steps, "step", steps) as bar:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, ParameterVector
 from qiskit.providers import BackendV2
 
@@ -121,7 +120,7 @@ class Program:
             read = routing.measured_qubits(circuit)
         circuit.global_phase = 0
         binding = Binding(circuit, self._columns)
-        used = {*read, *_qubits_in(binding.circuit)}
+        used = {*read, *noise.qubits_in(binding.circuit)}
         self._require(len(used))
         model = model if backend is None else noise_on(backend, used)
         # Saved probabilities meet none of the errors of a measurement.
@@ -142,7 +141,3 @@ def gates_under(model: Any) -> list[str]:
             "Put those errors on elementary gates, such as 'sx', 'x' and 'cx'.",
         )
     return sorted({*basis, *named})
-
-
-def _qubits_in(circuit: QuantumCircuit) -> set[int]:
-    return {circuit.find_bit(qubit).index for step in circuit.data for qubit in step.qubits}

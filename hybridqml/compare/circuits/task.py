@@ -85,8 +85,7 @@ class CircuitTask:
             optimizer = lambda rate: self.optimizer([angles], lr=rate)  # noqa: E731
             start = Start((angles, energy), optimizer, job.steps, job.backend._reseeded(job.seed))
             driver = job.method.build(start, **job.settings)
-            recorded = np.ceil(np.linspace(0, job.steps, _CURVE_POINTS + 1)).astype(int).tolist()
-            found = train(job, driver, repeat(partial(energy, angles)), judge, recorded)
+            found = train(job, driver, repeat(partial(energy, angles)), judge, _CURVE_POINTS)
         losses, (circuits, shots) = found.pop("losses"), spent[-1]
         is_finite, tests = found["status"] == "finished", found["circuits"]
         found.update(circuits=circuits, shots=shots)

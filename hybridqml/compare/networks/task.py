@@ -63,12 +63,11 @@ class Task:
     def run(self, job: Job) -> NetworkRun:
         """Train once."""
         points = np.clip(self.steps * self.batch_size // len(self.held_out), *_CURVE_POINTS)
-        recorded = np.ceil(np.linspace(0, self.steps, points + 1)).astype(int).tolist()
         with seeded(job.seed), torch.enable_grad():
             model, driver = self.start(job)
             closures = (partial(self.loss, model, b) for b in self.batches(model, job.seed))
             found = train(
-                job, driver, closures, partial(self.judge, model, self.held_out), recorded
+                job, driver, closures, partial(self.judge, model, self.held_out), int(points)
             )
             is_finite = found["status"] == "finished"
             fitted = self.judge(model, self.training) if is_finite else math.nan
