@@ -33,7 +33,7 @@ class QuantumScheduler(LRScheduler):
     _rule: ClassVar[str]
     _format_version: ClassVar[int]
     _history_kind: ClassVar[type[BaseHistory[Any]]]
-    _warned_of_rare_steps = False
+    _warned_of_rare_steps = _warned_of_the_end = False
 
     def __init__(
         self, optimizer: Optimizer, sampler: Sampler, *, synchronize: bool, last_epoch: int
@@ -46,6 +46,14 @@ class QuantumScheduler(LRScheduler):
                 f"optimizer must be a torch optimizer, not {type(optimizer).__name__}."
                 + _FROM_PENNYLANE * type(optimizer).__module__.startswith("pennylane")
             )
+        try:
+            optimizer.register_step_pre_hook(lambda *_: None).remove()
+        except AttributeError:
+            raise InputError(
+                f"{type(optimizer).__name__} takes no hooks, so its steps cannot be seen. Pass the "
+                "optimizer that it wraps. Rates measured on private data, as under Opacus, are not "
+                "covered by its guarantee."
+            ) from None
         self.optimizer = optimizer
         self.history: Any = self._history_kind()
         self._sampler, self._synchronize = sampler, synchronize
@@ -144,6 +152,19 @@ class QuantumScheduler(LRScheduler):
                 "every batch: interval='step' in Lightning, step_every='batch' in skorch."
             )
 
+    def _warn_past_the_end(self, total_steps: int | None) -> None:
+        if (
+            total_steps is not None
+            and self.last_epoch > total_steps
+            and not self._warned_of_the_end
+        ):
+            self._warned_of_the_end = True
+            warn_accuracy(
+                f"{type(self).__name__} was stepped past total_steps={total_steps}, so its rates "
+                "stay near zero. Build it with the length of the whole run. That also wins over a "
+                "checkpoint's, to go on from one."
+            )
+
     def _step_or_undo(self) -> None:
         counts = self.last_epoch, self._step_count
         try:
@@ -158,10 +179,10 @@ class QuantumScheduler(LRScheduler):
                 f"This is not the state of a {type(self).__name__}. Load it into the kind of "
                 "scheduler that saved it."
             )
-        if state.get("format_version") != self._format_version:
+        if state.get("format_version") not in range(1, self._format_version + 1):
             raise InputError(
                 f"The checkpoint has format version {state.get('format_version')!r}, and this "
-                f"release reads version {self._format_version}. Upgrade hybridqml."
+                f"release reads up to version {self._format_version}. Upgrade hybridqml."
             )
 
     def _like_rates(self, saved: list[float]) -> list[float | torch.Tensor]:

@@ -235,6 +235,55 @@ def wine() -> Problem:
     return _classifier(X[y < 2][:, [0, 6, 9]], y[y < 2], 3, True)
 
 
+def xxz_ring() -> Problem:
+    """An XXZ ring of four in a field, with four layers of RY and CZ."""
+    bonds = [*pairwise([0, 1, 2, 3, 0])]
+    energy = _pairs(qml.X, bonds) + _pairs(qml.Y, bonds) + 0.5 * _pairs(qml.Z, bonds)
+    energy += 0.3 * qml.sum(*map(qml.Z, range(4)))
+    return Problem(_layered(4, 4, link=qml.CZ), qml.simplify(energy), 4, 16)
+
+
+def cluster_chain() -> Problem:
+    """A cluster chain of five in a transverse field, with two layers of its own terms."""
+    triples = [qml.Z(s - 1) @ qml.X(s) @ qml.Z(s + 1) for s in (1, 2, 3)]
+    energy = -qml.sum(*triples) - 0.7 * qml.sum(*map(qml.X, range(5)))
+
+    def gates(angles: Any) -> None:
+        for site in range(5):
+            qml.H(site)
+        for layer in range(2):
+            for site in range(3):
+                qml.H(site + 1)
+                qml.MultiRZ(angles[..., 8 * layer + site], range(site, site + 3))
+                qml.H(site + 1)
+            for site in range(5):
+                qml.RX(angles[..., 8 * layer + 3 + site], site)
+
+    return Problem(gates, qml.simplify(energy), 5, 16, 0.5)
+
+
+def partition() -> Problem:
+    """QAOA for splitting four numbers into equal sums, with three layers."""
+    numbers, edges = (0.3, 0.5, 0.8, 1.1), list(combinations(range(4), 2))
+    weights = [2 * numbers[a] * numbers[b] for a, b in edges]
+
+    def gates(angles: Any) -> None:
+        for wire in range(4):
+            qml.H(wire)
+        for layer in range(3):
+            for edge, weight in zip(edges, weights, strict=True):
+                qml.IsingZZ(2 * weight * angles[..., 2 * layer], edge)
+            for wire in range(4):
+                qml.RX(2 * angles[..., 2 * layer + 1], wire)
+
+    return Problem(gates, _pairs(qml.Z, edges, weights), 4, 6, 0.5)
+
+
+def circles() -> Problem:
+    """Two rings on two qubits, loaded anew in each of three layers."""
+    return _classifier(*datasets.make_circles(64, noise=0.08, factor=0.5, random_state=0), 3, True)
+
+
 def idle_gates() -> Problem:
     """A chain of four in which each angle also drives a gate that barely changes the state."""
     energy = -_pairs(qml.Z, pairwise(range(4))) - qml.sum(*map(qml.X, range(4)))
@@ -249,5 +298,8 @@ def idle_gates() -> Problem:
     return Problem(gates, energy, 5, 12)
 
 
-SEEN = (ising, heisenberg, heavy_maxcut, maxcut, couplings, h3, hubbard, moons, iris)
-LATER = (frustrated_ring, schwinger, vertex_cover, wine)  # written after the rule was fixed
+SEEN = (
+    *(ising, heisenberg, heavy_maxcut, maxcut, couplings, h3, hubbard, moons, iris),
+    *(frustrated_ring, schwinger, vertex_cover, wine),
+)
+LATER = (xxz_ring, cluster_chain, partition, circles)  # written after the rule was fixed

@@ -83,25 +83,37 @@ def _races(
 
 
 def _kept(log: Log, name: str, steps: int, shots: int | None, seeds: int) -> dict:
-    path = log.out / f"overlap-{seeds}" / f"{name}-{steps}-{shots}.json"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(race(getattr(tasks, name)(), steps, shots, seeds)))
-    return json.loads(path.read_text())
+    errors = {}
+    for side in (race_rivals, race_ours):  # kept apart, so that a new rule leaves the rivals' valid
+        path = log.out / f"overlap-{seeds}" / side.__name__ / f"{name}-{steps}-{shots}.json"
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(json.dumps(side(getattr(tasks, name)(), steps, shots, seeds)))
+        errors |= json.loads(path.read_text())
+    return errors
 
 
-def race(problem: tasks.Problem, steps: int, shots: int | None, seeds: int) -> dict:
-    """Return each method's error, as the geometric mean over the seeds."""
-    is_full = steps == 100 and seeds == SEEDS  # with the twin, Prodigy and a grid that grows
-    kinds = {"ours": hq.QuantumOverlapLR} | ({"twin": _Twin} if is_full else {})
+def _is_full(steps: int, seeds: int) -> bool:
+    """Whether the twin and Prodigy take part, and the grid grows."""
+    return steps == 100 and seeds == SEEDS
+
+
+def race_ours(problem: tasks.Problem, steps: int, shots: int | None, seeds: int) -> dict:
+    """Return the rule's error and its twin's, as geometric means over the seeds."""
+    kinds = {"ours": hq.QuantumOverlapLR} | ({"twin": _Twin} if _is_full(steps, seeds) else {})
     ours = {name: partial(_measured, kind, problem, shots) for name, kind in kinds.items()}
-    errors = _train(problem, steps, shots, seeds, ours, "hybridqml.aer")
+    return _train(problem, steps, shots, seeds, ours, "hybridqml.aer")
+
+
+def race_rivals(problem: tasks.Problem, steps: int, shots: int | None, seeds: int) -> dict:
+    """Return each rival's error, as the geometric mean over the seeds."""
+    is_full = _is_full(steps, seeds)
     # An exact gradient is the same on any device, and backpropagation is far quicker.
     rivals = partial(
         _train, problem, steps, shots, seeds, device="hybridqml.aer" if shots else "default.qubit"
     )
     adams = {f"{rate} {shape}": partial(_adam, rate, shape) for rate in RATES for shape in SHAPES}
-    errors = rivals(adams | ({"Prodigy": _prodigy} if is_full else {})) | errors
+    errors = rivals(adams | ({"Prodigy": _prodigy} if is_full else {}))
     tried = list(adams)
     errors["best"] = errors[winner := min(tried, key=errors.get)]
     while (

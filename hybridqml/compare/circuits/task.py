@@ -42,7 +42,7 @@ class CircuitTask:
     optimum: float
 
     result: ClassVar[type[Result]] = CircuitRun
-    measured: ClassVar = Method("quantum-overlap", _overlap, quantum=True)
+    measured: ClassVar = Method("quantum-overlap", _overlap, quantum=True, revision=1)
     grid: ClassVar = 0.003, 0.3
 
     def fingerprint(self) -> object:

@@ -18,7 +18,6 @@ from hybridqml._inputs import one_of, whole_number
 from hybridqml.backend import Backend, Sampler
 from hybridqml.errors import InputError, warn_accuracy
 from hybridqml.optim import rates
-from hybridqml.optim.envelope import envelope
 from hybridqml.optim.overlap import angles, sensitivity
 from hybridqml.optim.overlap.history import OverlapHistory, OverlapMeasurement
 from hybridqml.optim.overlap.rule import Memory
@@ -36,9 +35,9 @@ class QuantumOverlapLR(QuantumScheduler):
     The angle between two states is arccos |⟨ψ|φ⟩|. With k the angle per unit of length along the
     optimizer's step, and ℓ the length of its longest recent step at a rate of 1,
 
-        lr = 0.9 · envelope / (k · ℓ)
+        lr = envelope / (k · ℓ)
 
-    so no step turns the state by more than about 0.9 radians, whatever the loss's scale or noise.
+    so no step turns the state by more than about one radian, whatever the loss's scale or noise.
     Each step is rescaled to that rate once the optimizer has taken it, so your own `lr` only sets
     the ratios of the groups. A step that momentum points uphill is not taken. The first is short,
     and if it passes a minimum, as from Hartree–Fock, the others are shortened too.
@@ -50,7 +49,7 @@ class QuantumOverlapLR(QuantumScheduler):
         optimizer: Any whose step is proportional to its rate, such as Adam, SGD or Adagrad.
         circuit: A QNode or a `TorchLayer`, on any device.
         total_steps: How often the scheduler will be stepped. The envelope falls to zero over the
-            last 40% of them. Without it, the envelope falls as one over the root of the step.
+            last 70% of them. Without it, the envelope falls as one over the root of the step.
         every: The steps between tests.
         method: `"swap"`, or `"inversion"`, which runs one circuit and undoes the other on half the
             qubits. `"auto"` takes the first for up to seven wires without noise.
@@ -132,6 +131,7 @@ class QuantumOverlapLR(QuantumScheduler):
     def get_lr(self) -> list[float | Tensor]:
         """Arm the next step, and return the rates of the last."""
         self._rates()
+        self._warn_past_the_end(self._total_steps)
         if self._is_due:
             self._measure()
         if self._plain_steps > self.last_epoch + 1 > 1:
@@ -173,7 +173,7 @@ class QuantumOverlapLR(QuantumScheduler):
         self._memory = memory.after(direction, trial.gradient)
         self._is_due = (self._memory.steps - 1) % self.every == 0
         if self._memory.sensitivity:  # the first step waits for its test
-            self._move(self._memory.rate(envelope(self.last_epoch, self._total_steps)))
+            self._move(self._memory.rate(self.last_epoch, self._total_steps))
 
     def _move(self, rate: float) -> None:
         """Take the last direction at this rate, unless it points uphill."""
@@ -199,10 +199,7 @@ class QuantumOverlapLR(QuantumScheduler):
                 self._move(max(map(float, self.base_lrs)))
             return
         self._memory = replace(memory, sensitivity=found.sensitivity)
-        angle, rate = (
-            found.angle,
-            self._memory.rate(envelope(self.last_epoch - 1, self._total_steps)),
-        )
+        angle, rate = found.angle, self._memory.rate(self.last_epoch - 1, self._total_steps)
         if not memory.sensitivity:
             self._move(rate)
         error = (angle.plus(1) - angle.plus(-1)) / 2 if self._sampler.shots else 0.0
