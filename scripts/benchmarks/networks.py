@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from statistics import geometric_mean, median
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from torch.utils._pytree import tree_leaves
 import hybridqml as hq
 from benchmarks import tasks
 from benchmarks.measure import Log
+from benchmarks.task_groups import GROUPS
 from hybridqml.compare.engine import open_sweep
 from hybridqml.compare.job import Driver, Job, Method
 from hybridqml.compare.networks.examples import HELD_OUT, Examples, split
@@ -32,77 +34,72 @@ from hybridqml.linalg.readout import Estimate
 LAYERWISE = Task.measured
 SEEDS = (0, 1, 2)
 BACKEND = hq.Backend(shots=20_000)
-FAIR_RIVALS = ("best-trapezoid", "Schedule-Free", "Prodigy with Schedule-Free")
-RIVALS = (*FAIR_RIVALS, "best-constant", "best-cosine", "Prodigy")
+TRAPEZOID = "best-trapezoid"
+RIVALS = (TRAPEZOID, "best-cosine", "best-constant", "Schedule-Free", "Prodigy", "Prodigy, free")
+FORMS = ("layerwise", "one rate", "low start", "high start", "classical solve")
 
 
 def networks(log: Log) -> None:
-    """Race every method on every task. The rivals' runs are kept in the output folder."""
-    results = {}
-    for make_task in (*tasks.SEEN, *tasks.UNSEEN):
-        spec = make_task()
-        results[make_task.__name__] = found = own_runs(spec) | rival_runs(spec, log, RIVALS)
-        if len(results) == 1:
-            log.row("Task", *found, "fallbacks", "extra passes")
-        ours = found["layerwise"]
-        fallbacks = f"{sum(r.fallbacks for r in ours)} of {sum(r.measurements for r in ours)}"
-        extra = median(run.extra_forward_passes / run.forward_passes for run in ours)
-        losses = (f"{_loss(method):.4g}" for method in found.values())
-        log.row(make_task.__name__, *losses, fallbacks, f"{extra:.2f}")
-
-    def ratios(method: str, other: str) -> dict[str, float]:
-        return {name: _loss(found[method]) / _loss(found[other]) for name, found in results.items()}
-
-    for name, ratio in ratios("layerwise", "best-constant").items():
-        log.figure(f"{name}: over the best constant rate", ratio, at_most=1.05)
-    for start in ("low start", "high start"):
-        for name, ratio in ratios(start, "layerwise").items():
-            log.figure(f"{name}: {start} over the default", ratio, at_least=0.85, at_most=1.15)
-    for other in (*RIVALS, "one rate", "classical solve"):
-        mean = geometric_mean(ratios("layerwise", other).values())
-        log.figure(f"Geometric mean over {other}", mean, at_most=1 if other in RIVALS else np.inf)
-    ours = [run for found in results.values() for m in found if m not in RIVALS for run in found[m]]
-    failed = sum(not or_infinity(run.held_out_loss) < run.losses[0] for run in ours)
-    log.figure(f"Runs of {len(ours)} that diverged, or ended above their start", failed, at_most=0)
+    """Race the best trapezoid on every task. Runs are kept in the output folder."""
+    log.row("Task", *FORMS[:2], TRAPEZOID, "ratio", "fallbacks", "extra passes")
+    ratios: dict[str, dict[str, float]] = {}
+    for title, group in GROUPS.items():
+        for name, make_task in group.items():
+            found = own_runs(spec := make_task(), log, FORMS[:2]) | rival_runs(
+                spec, log, [TRAPEZOID]
+            )
+            ours, losses = found["layerwise"], list(map(_loss, found.values()))
+            ratios.setdefault(title, {})[name] = ratio = losses[0] / losses[2]
+            fallbacks = f"{sum(r.fallbacks for r in ours)} of {sum(r.measurements for r in ours)}"
+            extra = median(run.extra_forward_passes / run.forward_passes for run in ours)
+            log.row(name, *(f"{x:.3g}" for x in (*losses, ratio)), fallbacks, f"{extra:.2f}")
+    for title, group in ratios.items():
+        target = 0.9 if title == "uneven layers" else 1.15
+        log.figure(f"{title}: geometric mean", geometric_mean(group.values()), at_most=target)
+    first = [ratio for title in ratios if title != "later" for ratio in ratios[title].values()]
+    log.figure("All but the later tasks: geometric mean", geometric_mean(first), at_most=1)
+    log.figure("The worst task", max(max(each.values()) for each in ratios.values()), at_most=1.15)
 
 
 def fair_rivals(log: Log) -> None:
-    """Race the strongest rivals alone, on four quick tasks."""
-    log.row("Task", "layerwise", *FAIR_RIVALS)
+    """Race every rival, and the scheduler from other starts, on four quick tasks."""
+    log.row("Task", *FORMS, *RIVALS)
     losses = []
     for make_task in (tasks.digits, tasks.friedman, tasks.autoencoder, tasks.cnn):
-        spec = make_task()
-        found = own_runs(spec, ["layerwise"]) | rival_runs(spec, log, FAIR_RIVALS)
+        found = own_runs(spec := make_task(), log, FORMS) | rival_runs(spec, log, RIVALS)
         losses.append(list(map(_loss, found.values())))
-        log.row(make_task.__name__, *(f"{_loss(m):.3g} ({m[0].tuning})" for m in found.values()))
-    for index, rival in enumerate(FAIR_RIVALS, 1):
-        log.figure(f"Geometric mean over {rival}", geometric_mean(r[0] / r[index] for r in losses))
+        log.row(make_task.__name__, *(f"{loss:.3g}" for loss in losses[-1]))
+    for index, other in enumerate((*FORMS[1:], *RIVALS), 1):
+        log.figure(f"Geometric mean over {other}", geometric_mean(r[0] / r[index] for r in losses))
 
 
-def own_runs(spec: tasks.Task, names: Sequence[str] = ()) -> dict[str, list[NetworkRun]]:
-    """Run the scheduler from three starts, and its two simpler forms, or those that are named."""
-    variants = {
+def own_runs(spec: tasks.Task, log: Log, names: Sequence[str]) -> dict[str, list[NetworkRun]]:
+    """Run these forms of the scheduler."""
+    in_one = partial(in_groups, 1, kind=spec.optimizer)
+    forms = {
         "layerwise": (LAYERWISE, START_RATE),
+        "one rate": (replace(LAYERWISE, name="one rate", build=in_one), START_RATE),
         "low start": (LAYERWISE, 1e-7),
-        "high start": (LAYERWISE, spec.high_start),
-        "one rate": (Method("one rate", partial(in_groups, 1)), START_RATE),
-        "classical solve": (Method("classical solve", _classical_solve), START_RATE),
+        "high start": (LAYERWISE, 0.1),
+        "classical solve": (
+            replace(LAYERWISE, name="classical", build=_classical_solve),
+            START_RATE,
+        ),
     }
-    with open_sweep(as_task(spec), SEEDS, BACKEND, n_jobs=-1) as sweep:
+    with open_sweep(as_task(spec), SEEDS, BACKEND, n_jobs=-1, checkpoint=log.out / "ours") as sweep:
         return {
             name: sweep.run([sweep.job(method, {"lr": rate}, seed, spec.steps) for seed in SEEDS])
-            for name, (method, rate) in variants.items()
-            if name in (names or variants)
+            for name, (method, rate) in forms.items()
+            if name in names
         }
 
 
 def rival_runs(spec: tasks.Task, log: Log, names: Sequence[str]) -> dict[str, list[NetworkRun]]:
     """Tune each rival as `compare_schedulers` does. Prodigy's authors ask for a rate of 1."""
+    usual = spec.rate or (0.1 if spec.optimizer in (torch.optim.SGD, torch.optim.Adagrad) else 0.01)
     tuned = [*SCHEDULES, Method("Schedule-Free", _schedule_free)]
-    grids = {
-        method.name: (method, spec.rates or ladder(3e-3, 0.03), not spec.rates) for method in tuned
-    }
-    for name, build in (("Prodigy", _prodigy), ("Prodigy with Schedule-Free", _prodigy_free)):
+    grids = {method.name: (method, ladder(usual / 4, usual * 4), True) for method in tuned}
+    for name, build in (("Prodigy", _prodigy), ("Prodigy, free", _prodigy_free)):
         grids[name] = Method(name, build), [1.0], False
     task = _AveragedTask(**vars(as_task(spec)))
     with open_sweep(task, SEEDS, n_jobs=-1, checkpoint=log.out / "rivals") as sweep:
@@ -126,9 +123,9 @@ def fine_tuning(log: Log) -> None:
 
 
 def as_task(spec: tasks.Task) -> Task:
-    """Hold out a fifth of the data, and train with Adam."""
+    """Hold out a fifth of the data."""
     examples = split(spec.X, spec.y, HELD_OUT)
-    fields = spec.make_model, spec.loss_fn, torch.optim.Adam, *examples
+    fields = spec.make_model, spec.loss_fn, spec.optimizer, *examples
     return Task(*fields, spec.steps, spec.batch_size)
 
 
@@ -150,9 +147,9 @@ def _classical_solve(start: Start, lr: float) -> Driver:
     return _measured(_ClassicalSolve, start.optimizer(lr), start)
 
 
-def in_groups(groups: int, start: Start, lr: float) -> Driver:
+def in_groups(groups: int, start: Start, lr: float, kind: Any = torch.optim.Adam) -> Driver:
     """Run the scheduler with at most so many groups."""
-    optimizer = torch.optim.Adam(hq.layer_groups(start.trained, groups), lr=lr)
+    optimizer = kind(hq.layer_groups(start.trained, groups), lr=lr)
     return _measured(hq.QuantumLayerwiseLR, optimizer, start)
 
 

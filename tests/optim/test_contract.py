@@ -119,18 +119,31 @@ def test_resuming_from_every_step_in_either_order(rule, variant):
         assert resumed.quantum.history == original.quantum.history
 
 
+def test_a_version_2_layerwise_checkpoint_opens():
+    sample, scheduler = (
+        json.loads((SAMPLES / "layerwise_v2.json").read_text()),
+        Loop("layerwise").scheduler,
+    )
+    scheduler.load_state_dict(sample)
+    assert scheduler.state_dict() == sample
+
+
 def test_a_version_1_checkpoint_opens(rule):
     sample = json.loads((SAMPLES / f"{rule}_v1.json").read_text())
     scheduler = Loop(rule).scheduler
     scheduler.load_state_dict(sample)
-    assert scheduler.state_dict() == sample
+    found = scheduler.state_dict()
+    if rule == "layerwise":  # version 2 sums other things, and starts those anew
+        assert found["memory"]["rates"] == sample["memory"]["rates"]
+        found |= {"format_version": 1, "memory": sample["memory"]}
+    assert found == sample
     assert scheduler.history[0].shots == (40_000 if rule == "layerwise" else 20_000)
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 99}, "Upgrade"),
         ({"rule": "other"}, "not the state"),
         ({"history": [{}]}, "damaged"),
     ],

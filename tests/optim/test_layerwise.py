@@ -15,7 +15,7 @@ from torch.optim import SGD, Adafactor, Adam, AdamW, Muon, RMSprop
 import hybridqml as hq
 
 
-def first_measurement(backend=None, use_model=True, groups=2):
+def first_measurement(backend=None, form="model", groups=2):
     """Measure a least-squares loss, and return the entry with the system that NumPy expects."""
     X, y, _ = regression("iris")
     X, y = X.double() + 0.5, y.double()
@@ -23,7 +23,9 @@ def first_measurement(backend=None, use_model=True, groups=2):
     model = nn.Linear(4, 1).double()
     parts = [[model.weight], [model.bias]] if groups == 2 else [list(model.parameters())]
     optimizer = SGD([{"params": part} for part in parts], lr=1e-6)
-    scheduler = hq.QuantumLayerwiseLR(optimizer, model if use_model else None, backend=backend)
+    scheduler = hq.QuantumLayerwiseLR(
+        optimizer, model if form == "model" else None, backend=backend
+    )
     F.mse_loss(model(X), y).backward()
 
     design = np.column_stack([X, np.ones(len(X))])
@@ -31,22 +33,19 @@ def first_measurement(backend=None, use_model=True, groups=2):
     masks = np.array([[1, 1, 1, 1, 0], [0, 0, 0, 0, 1]] if groups == 2 else [[1] * 5])
     changes = design @ (masks * gradient).T
     G, b = 2 * changes.T @ changes / len(X), masks @ gradient**2
-    sizes = [
-        max(torch.cat([t.ravel() for t in p]).norm().item(), (len(p) / 3) ** 0.5) for p in parts
-    ]
-    stiffness = 0 if use_model else np.sqrt(b) / sizes / 0.1  # outputs show that it is linear
-    rhs = b + 0.3 * np.diag(G) * b.sum() / G.sum()
-    matrix = G + np.diag(0.3 * np.diag(G) + rhs * stiffness)
+    matrix, rhs = G + 0.1 * np.diag(np.diag(G)), b  # the outputs show that it is linear
+    if form == "bare":
+        matrix, rhs = matrix + np.diag(2 * b * np.sqrt(b) / (2 * np.pi) / 0.3), 2 * b
 
     optimizer.step()
-    scheduler.step(lambda: F.mse_loss(model(X), y))
+    scheduler.step(lambda: F.mse_loss((model.forward if form == "bare" else model)(X), y))
     return scheduler.history[0], np.linalg.solve(matrix, rhs)
 
 
 @pytest.mark.parametrize("groups", [1, 2])
-@pytest.mark.parametrize("use_model", [True, False])
-def test_the_circuits_solve_the_documented_system(use_model, groups):
-    entry, expected = first_measurement(use_model=use_model, groups=groups)
+@pytest.mark.parametrize("form", ["model", "no model", "bare"])
+def test_the_circuits_solve_the_documented_system(form, groups):
+    entry, expected = first_measurement(form=form, groups=groups)
     assert list(entry.value.values()) == pytest.approx(expected, rel=0.01)
     assert entry.circuits > 0
     assert not entry.fallback

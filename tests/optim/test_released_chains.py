@@ -6,7 +6,8 @@ import pickle
 import numpy as np
 import pytest
 from problems import SAMPLES
-from released import CHAINS, build, train
+from released import CHAINS, X, Y, build, train
+from torch.nn.functional import mse_loss
 
 RATES = json.loads((SAMPLES / "chains_v1.json").read_text())
 pytestmark = [
@@ -19,15 +20,26 @@ def halfway(chain):
     return pickle.loads((SAMPLES / "chains_v1.pkl").read_bytes())[chain]
 
 
+def assert_goes_on(parts, chain, start):
+    """The layerwise rule has changed. It takes the rate that was set, and then measures its own."""
+    found, expected = np.array(train(*parts, 10 - start)), np.array(RATES[chain][start:])
+    if "layerwise" in chain:
+        np.testing.assert_allclose(found[1:, 0], found[:-1, 1], rtol=1e-6)
+        assert mse_loss(parts[0](X), Y) < mse_loss(halfway(chain)[0][0](X), Y)
+        found, expected = found[0, 0], expected[0, 0]
+    if start or "layerwise" not in chain:
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 def test_ten_steps(chain):
-    np.testing.assert_allclose(train(*build(chain), 10), RATES[chain], rtol=1e-6)
+    assert_goes_on(build(chain), chain, 0)
 
 
 def test_a_pickle_goes_on(chain):
-    np.testing.assert_allclose(train(*halfway(chain)[0], 5), RATES[chain][5:], rtol=1e-6)
+    assert_goes_on(halfway(chain)[0], chain, 5)
 
 
 def test_checkpoints_go_on(chain):
     for part, state in zip(parts := build(chain), halfway(chain)[1], strict=True):
         part.load_state_dict(state)
-    np.testing.assert_allclose(train(*parts, 5), RATES[chain][5:], rtol=1e-6)
+    assert_goes_on(parts, chain, 5)

@@ -46,7 +46,7 @@ class Task:
     steps: int
     batch_size: int
     result: ClassVar[type[Result]] = NetworkRun
-    measured: ClassVar = Method("quantum-layerwise", _layerwise, quantum=True)
+    measured: ClassVar = Method("quantum-layerwise", _layerwise, quantum=True, revision=1)
     grid: ClassVar = 1e-4, 0.1
 
     def key(self, job: Job, backend: list[Any]) -> list[Any]:

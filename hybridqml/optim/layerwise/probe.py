@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,14 +12,17 @@ import torch
 from torch import nn
 
 from hybridqml._inputs import Array
-from hybridqml.optim.layerwise.recorder import SMALL_STEP, Move
-from hybridqml.optim.layerwise.replay import Sample, take_sample
+from hybridqml.errors import InputError
+from hybridqml.optim.layerwise.recorder import Move
+from hybridqml.optim.layerwise.replay import STORED_LOSS, Sample, take_sample
 from hybridqml.optim.layerwise.sandbox import Sandbox
 from hybridqml.optim.steps import Closure
 
-_NOISY_STEP = 0.1  # of a group's size; a loss with shot noise needs a long lever
-_SURELY_NOISE = 100  # roundings; a GPU's sums differ by a few between calls
-LEAST_REACH = 1.25  # the real weights at 1 anchor the line, so the copies must pass them
+STRETCH = 4.0  # the factor by which a probe, or a rate, is changed when it shows nothing
+
+_RESOLVED = 10.0  # times the noise: a difference that can be trusted
+_STRAIGHT = 0.1  # a linear model's outputs bend by less than this times any step's share
+_FULL_TURN = 2 * np.pi
 
 
 @dataclass(frozen=True)
@@ -27,43 +30,51 @@ class Reading:
     """The loss at rates r is about L − slope · r + r · curvature · r / 2.
 
     Attributes:
-        slope: One entry per group that moved.
+        slope: One entry per group that moved, in magnitude, and no less than its noise.
         curvature: A positive semidefinite matrix.
-        slope_noise: The error of each slope, from rounding or from the loss's own shots.
-        bend: How far the outputs leave a straight line, per unit of rate. `None` without outputs.
         shares: Each group's step over its size, per unit of rate.
-        rates: The rates at which this was probed.
+        bend: The outputs' second difference over their first, in shares. Infinite if unknown.
+        swing: The most that the loss changed, over its rounding.
         loss: L.
     """
 
     slope: Array
     curvature: Array
-    slope_noise: Array
-    bend: float | None
     shares: Array
-    rates: Array
+    bend: float
+    swing: float
     loss: float
 
     @classmethod
     def mean(cls, readings: Sequence[Reading]) -> Reading:
         """Return the reading of several replicas' batches together."""
         fields = zip(*(vars(reading).values() for reading in readings), strict=True)
-        means: list[Any] = [None if f[0] is None else np.mean(f, axis=0) for f in fields]
+        means: list[Any] = [np.mean(field, axis=0) for field in fields]
         return cls(*means)
 
     @property
     def is_finite(self) -> bool:
         """Whether the loss was a number at every point."""
-        return all(np.isfinite(part).all() for part in vars(self).values() if part is not None)
+        return bool(np.isfinite(self.slope).all() and np.isfinite(self.curvature).all())
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the outputs followed a straight line."""
+        return self.bend < _STRAIGHT
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether even the longest probe left the loss within its rounding."""
+        return self.swing <= 1
 
 
 class Probe:
-    """Runs a batch at points along the step just taken.
+    """Runs a batch at points along the step just taken, which is 0 before it and 1 after it.
 
     Args:
         moves: The groups that moved.
         closure: Returns the batch's loss.
-        model: Its outputs are used too, if the closure calls it.
+        model: The module whose outputs are used. By default, those that the closure calls.
         sign: −1 if the optimizer maximises.
 
     Attributes:
@@ -75,77 +86,105 @@ class Probe:
     ) -> None:
         self.passes = 0
         self._moves, self._sign = moves, sign
-        trials = [pair for move in moves for pair in zip(move.weights, move.trials, strict=True)]
-        self._run: Callable[[], Sample] = partial(
-            Sandbox(trials, model).run, partial(take_sample, closure, model)
-        )
-        self._precision = max(torch.finfo(trial.dtype).eps for _, trial in trials)
-        self._centre = self._sample(np.zeros(len(moves)))
+        self._trials = {w: torch.empty_like(w) for move in moves for w in move.weights}
+        self._run = partial(Sandbox(self._trials, model).run, partial(take_sample, closure, model))
 
-    def scatter(self) -> float:
-        """Return how much the loss differs between two equal calls, if by more than rounding."""
-        spread = abs(self._sample(np.zeros(len(self._moves))).loss - self._centre.loss)
-        return spread if spread > _SURELY_NOISE * self._centre.rounding else 0.0
+    def read(self, radius: float, gathered: Callable[[Any], list[Any]]) -> Reading:
+        """Take the samples, and fit the model.
 
-    def read(self, scatter: float) -> Reading:
-        """Take the samples, and fit the model of a loss that has this much noise."""
-        centre, noise = self._centre, max(self._centre.rounding, scatter)
-        shares = np.array([move.share for move in self._moves])
-        least = _NOISY_STEP if scatter else max(SMALL_STEP, 2 * self._precision)
-        reach = max(least / shares.max(), LEAST_REACH)
-        has_outputs = centre.outputs is not None and not scatter
-        slope, curvature, bend = (self._by_outputs if has_outputs else self._by_values)(
-            centre, reach, noise
-        )
-        rates = reach * np.array([move.rate for move in self._moves])
-        if bend is not None:
-            weights = np.sqrt(np.diag(curvature)) + 1e-300
-            bend /= np.average(rates, weights=weights)
-        curvature = curvature / np.outer(rates, rates)
+        Args:
+            radius: The share of a group's size that the probe is not stretched past.
+            gathered: Gives each replica's value. They may communicate, so must sample alike.
+        """
+        whole = np.ones(len(self._moves))
+        centre, again = self._sample(0 * whole), self._sample(0 * whole)
+        if centre.result is again.result and torch.is_tensor(centre.result):
+            raise InputError(STORED_LOSS)
+        scatter = abs(again.loss - centre.loss)
+        noise, shares = max(scatter, centre.rounding), self._shares(centre)
+        reach, longest = 1.0, radius / shares.max()
+        while True:
+            behind, ahead = self._both_ways(centre, reach * whole, gathered)
+            second = abs(behind.loss + ahead.loss - 2 * centre.loss)
+            if not any(gathered(second <= _RESOLVED * noise and reach < longest)):
+                break
+            reach = min(STRETCH * reach, longest)
+
+        # Noisy outputs would seem to bend, and those of other shapes cannot be compared.
+        is_steady = centre.outputs is not None and scatter <= _RESOLVED * centre.rounding
+        between = np.tri(len(whole))[:-1] if all(gathered(is_steady)) else ()
+        walk = [behind, centre, *(self._sample(reach * row) for row in between), ahead]
+        rates = np.array([move.rate for move in self._moves])
+        if all(
+            gathered(is_steady and len({getattr(each.outputs, "size", 0) for each in walk}) == 1)
+        ):
+            slope, curvature, bend = _by_outputs(walk, max(second, noise))
+            # A loss that is concave in the outputs, as a policy's can be, sets no limit itself.
+            fall = 2 * centre.loss - behind.loss - ahead.loss
+            shares *= STRETCH if fall > noise + bend * np.abs(slope).sum() else 1
+            bend /= reach * min(move.length / move.size for move in self._moves)
+        else:
+            rows = np.eye(len(whole)) if len(whole) > 1 else ()
+            pairs = [self._both_ways(centre, reach * row, gathered) for row in rows]
+            slope, curvature = _by_values(pairs or [(behind, ahead)], centre, second, noise)
+            bend = np.inf
+        swing = np.ptp([each.loss for each in walk]) / max(centre.rounding, 1e-300)
+        slope, lever = np.abs(slope).clip(noise), reach * rates
         return Reading(
-            slope / rates,
-            curvature,
-            noise / rates,
+            slope / lever,
+            curvature / np.outer(lever, lever),
+            shares / rates,
             bend,
-            reach * shares / rates,
-            rates,
+            swing,
             centre.loss,
         )
 
-    def _by_outputs(
-        self, centre: Sample, reach: float, noise: float
-    ) -> tuple[Array, Array, float | None]:
-        """Add the groups' steps one by one. The outputs' changes give the curvature its shape."""
-        count = len(self._moves)
-        behind = self._sample(np.full(count, -reach))
-        walk = [centre, *(self._sample(reach * row) for row in np.tri(count))]
-        outputs = np.array([sample.outputs for sample in (behind, *walk)])
-        losses = np.array([sample.loss for sample in walk])
-        changes = np.diff(outputs[1:], axis=0)
-        gram = changes @ changes.T
-        whole = max(abs(behind.loss + losses[-1] - 2 * centre.loss), noise)
-        curvature = gram * whole / (gram.sum() or 1)
-        second_order = np.tril(curvature).sum(axis=1) - np.diag(curvature) / 2
-        chord = np.linalg.norm(outputs[-1] - outputs[0])
-        bend = 2 * np.linalg.norm(outputs[-1] + outputs[0] - 2 * outputs[1]) / (chord or 1)
-        return second_order - np.diff(losses), curvature, float(bend)
+    def _shares(self, centre: Sample) -> Array:
+        """Return each step over its group's size."""
+        if centre.outputs is None:  # a bare cost's weights are often angles that start near zero
+            return np.array([move.length / max(move.size, _FULL_TURN) for move in self._moves])
+        # Long steps inflate a network's weights, and must not earn longer ones by that.
+        return np.array([move.length / min(move.size, move.first_size) for move in self._moves])
 
-    def _by_values(self, centre: Sample, reach: float, noise: float) -> tuple[Array, Array, None]:
-        """Step each group both ways, then all of them, which gives their mean correlation."""
-        count = len(self._moves)
-        directions = np.vstack([np.eye(count), np.ones((int(count > 1), count))])
-        behind, ahead = np.array(
-            [[self._sample(side * row).loss for side in (-reach, reach)] for row in directions]
-        ).T
-        seconds = np.abs(ahead + behind - 2 * centre.loss).clip(noise)
-        own = np.diag(seconds[:count])
-        cross = np.sqrt(np.outer(seconds[:count], seconds[:count])) - own
-        correlation = np.clip((seconds[-1] - own.sum()) / (cross.sum() or 1), 0, 1)
-        return (behind - ahead)[:count] / 2, own + correlation * cross, None
+    def _both_ways(
+        self, centre: Sample, positions: Array, gathered: Callable[[Any], list[Any]]
+    ) -> tuple[Sample, Sample]:
+        """Sample behind and ahead. Behind may be out of the bounds that the weights are kept in."""
+        behind, ahead = self._sample(-positions), self._sample(positions)
+        if not all(gathered(np.isfinite(behind.loss))):
+            parabola = 6 * centre.loss - 8 * self._sample(positions / 2).loss + 3 * ahead.loss
+            behind = replace(behind, loss=parabola, outputs=None)
+        return behind, ahead
 
     def _sample(self, positions: Array) -> Sample:
-        for move, position in zip(self._moves, positions, strict=True):
-            move.go_to(float(position))
+        with torch.no_grad():
+            for move, position in zip(self._moves, positions.tolist(), strict=True):
+                for weight, change in zip(move.weights, move.changes, strict=True):
+                    torch.add(weight, change, alpha=position - 1, out=self._trials[weight])
         self.passes += 1
         sample = self._run()
-        return Sample(self._sign * sample.loss, sample.rounding, sample.outputs)
+        return replace(sample, loss=self._sign * sample.loss)
+
+
+def _by_outputs(walk: Sequence[Sample], whole: float) -> tuple[Array, Array, float]:
+    """Read a walk that adds the groups' steps one by one. The outputs shape the curvature."""
+    outputs = np.array([sample.outputs for sample in walk])
+    changes = np.diff(outputs[1:], axis=0)
+    gram = changes @ changes.T
+    curvature = gram * whole / (gram.sum() or 1)
+    second_order = np.tril(curvature).sum(axis=1) - np.diag(curvature) / 2
+    chord = np.linalg.norm(outputs[-1] - outputs[0])
+    bend = 2 * np.linalg.norm(outputs[-1] + outputs[0] - 2 * outputs[1]) / (chord or 1)
+    return second_order - np.diff([sample.loss for sample in walk[1:]]), curvature, float(bend)
+
+
+def _by_values(
+    pairs: Sequence[tuple[Sample, Sample]], centre: Sample, whole: float, noise: float
+) -> tuple[Array, Array]:
+    """Read each group's step both ways. The curvature of the whole gives their mean correlation."""
+    behind, ahead = np.array([[each.loss for each in pair] for pair in pairs]).T
+    seconds = np.abs(ahead + behind - 2 * centre.loss).clip(noise)
+    own = np.diag(seconds)
+    cross = np.sqrt(np.outer(seconds, seconds)) - own
+    correlation = np.clip((whole - own.sum()) / (cross.sum() or 1), 0, 1)
+    return (behind - ahead) / 2, own + correlation * cross

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import weakref
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -15,55 +16,65 @@ from torch.optim import SGD, Adafactor, Optimizer
 from hybridqml.optim.layerwise.replay import LastCall
 from hybridqml.optim.steps import Closure
 
-SMALL_STEP = 1e-3  # of a group's size: harmless, yet well above float32's rounding
+_FIRST_SHARE = 1e-3  # of a group's size: a first step this short is harmless
+_LEAST_SIZE = 2.0  # a small layer, or one that starts at zero, has further to go than its norm
+_SURGE = 2.0  # times the last measured gradient; SGD past its stability limit soon gets there
 
-_SURGE = 3.0  # times the usual gradient; SGD past its stability limit gets there in a few steps
 
-
-@dataclass
+@dataclass(frozen=True)
 class Move:
     """One group's step.
 
     Attributes:
         weights: Its parameters.
-        trials: Copies of them, at first as they were before the step.
+        changes: What the optimizer added to each. Wrapping or clipping them later leaves this.
         rate: The rate that the step was taken at.
-        share: The step's length over the group's size.
-        position: Where the copies are, from 0 before the step to 1 after it.
+        length: The step's length.
+        size: The group's norm before the step, and `first_size` that at its first recorded step.
+        gradient: The length of its gradient.
     """
 
     weights: list[Tensor]
-    trials: list[Tensor]
+    changes: list[Tensor]
     rate: float
-    share: float = 0.0
-    position: float = 0.0
+    length: float
+    size: float
+    first_size: float
+    gradient: float
 
-    @property
-    def size(self) -> float:
-        """The group's norm, or if it starts at zero, about what torch would have given it."""
-        floor = math.sqrt(sum(len(t) if t.ndim > 1 else 1 for t in self.trials) / 3)
-        return max(_norm(self.trials), floor)
+
+@dataclass(frozen=True)
+class _Origin:
+    """A group's trained weights, with copies from before the step, and the step's rate."""
+
+    weights: list[Tensor]
+    copies: list[Tensor]
+    rate: float
+
+    @classmethod
+    def of(cls, group: dict[str, Any], optimizer: Optimizer) -> _Origin:
+        weights, rate = [t for t in group["params"] if t.requires_grad], float(group["lr"])
+        if isinstance(optimizer, Adafactor) and weights:  # it caps its rate at 1/√step
+            taken = float(optimizer.state.get(weights[0], {}).get("step", 0))
+            rate = min(rate, (taken + 1) ** -0.5)
+        return cls(weights, [tensor.detach().clone() for tensor in weights], rate)
+
+    def gradient(self) -> float:
+        return _norm(t.grad.to_dense() for t in self.weights if t.grad is not None)
 
     @torch.no_grad()
-    def size_up(self, size: float) -> None:
-        """Set `share`, once the optimizer has stepped."""
-        length = _norm(w - trial for w, trial in zip(self.weights, self.trials, strict=True))
-        self.share = length / size if length else 0.0
+    def length(self) -> float:
+        return _norm(new - old for new, old in zip(self.weights, self.copies, strict=True))
 
     @torch.no_grad()
-    def shorten(self, factor: float) -> None:
-        """Take back most of the real step, as if its rate had been `factor` times as large."""
-        for weight, trial in zip(self.weights, self.trials, strict=True):
-            weight.lerp_(trial, 1 - factor)
-        self.rate, self.share = self.rate * factor, self.share * factor
-
-    @torch.no_grad()
-    def go_to(self, position: float) -> None:
-        """Slide the copies along the step, in place. They must never stop at 1, the far anchor."""
-        if position != self.position:
-            for weight, trial in zip(self.weights, self.trials, strict=True):
-                trial.lerp_(weight, (position - self.position) / (1 - self.position))
-        self.position = position
+    def changes(self, kept: float) -> list[Tensor]:
+        """Keep this share of the real step, and return it in the copies' memory."""
+        for weight, copy in zip(self.weights, self.copies, strict=True):
+            change = (weight - copy).mul_(kept)
+            if kept < 1:
+                torch.add(copy, change, out=weight)
+            copy.copy_(change)
+        return self.copies
 
 
 @dataclass(frozen=True)
@@ -73,6 +84,11 @@ class Step:
     moves: list[Move]
     closure: Closure | None
 
+    @property
+    def gradient(self) -> float:
+        """The length of the whole gradient."""
+        return math.hypot(*(move.gradient for move in self.moves))
+
 
 class Recorder:
     """Records the optimizer's latest step while one is wanted.
@@ -80,17 +96,16 @@ class Recorder:
     Attributes:
         steps: The optimizer's steps so far, while the scheduler was in charge.
         due: The count of steps from which they are recorded.
-        calm: The usual length of SGD's gradient, at recorded steps.
-        sizes: Each group's size when it first moved, or 0. Long steps inflate the weights before a
-            normalisation, and must not earn longer ones by that.
+        gradient: The gradient's length at the last recorded step.
+        sizes: Each group's size when it was first recorded, or 0.
     """
 
     def __init__(self, model: nn.Module | None) -> None:
-        self.steps, self.due, self.calm = 0, 1, 0.0
+        self.steps, self.due, self.gradient = 0, 1, 0.0
         self.sizes: list[float] = []
         self._model = model
         self._step: Step | None = None
-        self._pending: Step | None = None
+        self._pending: tuple[list[_Origin], Closure | None] | None = None
         self._last_call = LastCall()
         self._stop_watching: Callable[[], object] = lambda: None
         if model is not None:
@@ -100,11 +115,11 @@ class Recorder:
     @property
     def state(self) -> tuple[int, int, float, list[float]]:
         """What a checkpoint must keep."""
-        return self.steps, self.due, self.calm, list(self.sizes)
+        return self.steps, self.due, self.gradient, list(self.sizes)
 
     @state.setter
     def state(self, saved: tuple[int, int, float, list[float]]) -> None:
-        self.steps, self.due, self.calm, self.sizes = saved
+        self.steps, self.due, self.gradient, self.sizes = saved
 
     def take(self, closure: Closure | None) -> Step | None:
         """Hand over the recorded step, with the user's closure if there is one."""
@@ -115,54 +130,51 @@ class Recorder:
             self._stop_watching()  # the model's calls are not needed
         elif self._model is not None:
             closure = self._last_call.closure(self._model)
-        return Step(step.moves, closure)
+        return replace(step, closure=closure)
 
     def before(self, optimizer: Optimizer, closure: Closure | None) -> None:
-        """Copy the weights, if this step is due."""
+        """Copy the weights, if this step is due. Any step of SGD may turn out to be."""
         self._pending = self._step = None
-        if self.steps + 1 >= self.due:
-            moves = [_move_of(group, optimizer) for group in optimizer.param_groups]
-            self._pending = Step(moves, closure)
+        if self.steps + 1 >= self.due or isinstance(optimizer, SGD):
+            self._pending = [_Origin.of(g, optimizer) for g in optimizer.param_groups], closure
 
     def after(self, optimizer: Optimizer) -> None:
         """Count the step, and size it up if it was recorded."""
-        step, self._pending = self._pending, None
+        pending, self._pending = self._pending, None
         # Under GradScaler, a fused optimizer is called even for a step that it skips.
         if getattr(optimizer, "found_inf", 0):
             return
         self.steps += 1
-        if isinstance(optimizer, SGD):
-            self._watch_gradient(optimizer, is_recorded=step is not None)
-        if step is None:
+        if pending is None:
             return
-        self.sizes += [0.0] * (len(step.moves) - len(self.sizes))
-        for index, move in enumerate(step.moves):
-            size = move.size
-            self.sizes[index] = self.sizes[index] or size
-            # A bare cost function's angles may have far to go from a small start.
-            move.size_up(size if self._model is None else min(size, self.sizes[index]))
-        longest = max(move.share for move in step.moves)
+        origins, closure = pending
+        gradients = [origin.gradient() for origin in origins]
+        last, gradient = self.gradient, math.hypot(*gradients)
+        # Only SGD's step grows with its gradient. A surge is clipped, and measured at once.
+        is_surge = isinstance(optimizer, SGD) and 0 < _SURGE * last < gradient < math.inf
+        if is_surge or self.steps >= self.due:
+            self.gradient = gradient if math.isfinite(gradient) else last
+            self._step = Step(
+                self._moves(origins, gradients, last / gradient if is_surge else 1), closure
+            )
+
+    def _moves(self, origins: list[_Origin], gradients: list[float], kept: float) -> list[Move]:
+        sizes = [max(_norm(each.copies), _LEAST_SIZE) for each in origins]
+        lengths = [each.length() for each in origins]
+        self.sizes = [
+            max(first or size, _LEAST_SIZE)
+            for first, size in zip_longest(self.sizes[: len(sizes)], sizes)
+        ]
+        longest = max(length / size for length, size in zip(lengths, sizes, strict=True))
         # Nothing has vouched for the user's rate yet, and one large step can kill a network.
-        if self.steps == 1 and SMALL_STEP < longest < math.inf:
-            for move in step.moves:
-                move.shorten(SMALL_STEP / longest)
-        self._step = step
-
-    def _watch_gradient(self, optimizer: Optimizer, is_recorded: bool) -> None:
-        """Measure sooner after a surge. Only SGD's step grows with its gradient."""
-        tensors = (tensor for group in optimizer.param_groups for tensor in group["params"])
-        length = _norm(t.grad.to_dense() for t in tensors if t.grad is not None)
-        if is_recorded and math.isfinite(length):
-            self.calm = max(length, self.calm / 2)
-        elif length > _SURGE * self.calm:
-            self.due = self.steps + 1
-
-
-def _move_of(group: dict[str, Any], optimizer: Optimizer) -> Move:
-    weights, rate = [t for t in group["params"] if t.requires_grad], float(group["lr"])
-    if isinstance(optimizer, Adafactor) and weights:  # it caps its rate at 1/√step
-        rate = min(rate, (float(optimizer.state.get(weights[0], {}).get("step", 0)) + 1) ** -0.5)
-    return Move(weights, [tensor.detach().clone() for tensor in weights], rate)
+        if self.steps == 1 and _FIRST_SHARE < longest < math.inf:
+            kept = _FIRST_SHARE / longest
+        return [
+            Move(each.weights, each.changes(kept), kept * each.rate, kept * length, *rest)
+            for each, length, *rest in zip(
+                origins, lengths, sizes, self.sizes, gradients, strict=True
+            )
+        ]
 
 
 def _norm(tensors: Iterable[Tensor]) -> float:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numbers
+import threading
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,16 +23,22 @@ NEEDS_CLOSURE = (
     "as SequentialLR does, use optimizer.step(closure), or pass a model that returns its own loss."
 )
 
+STORED_LOSS = (
+    "The closure returns a stored loss, which shows nothing about other weights. It must compute "
+    "the loss anew: scheduler.step(lambda: loss_fn(model(x), y)), not lambda: loss."
+)
+
 _MAX_OUTPUTS = 2**16  # a sample of a language model's logits says as much as all of them
 
 
 @dataclass(frozen=True)
 class Sample:
-    """One forward pass: the loss, its rounding error, and the outputs if a model gave any."""
+    """One forward pass: the loss, its rounding error, any module's outputs, and the result."""
 
     loss: float
     rounding: float
     outputs: Array | None
+    result: Any
 
 
 class LastCall:
@@ -62,18 +70,28 @@ class LastCall:
 
 
 def take_sample(closure: Closure, model: nn.Module | None) -> Sample:
-    """Call the closure, and catch what the model returns on the way."""
+    """Call the closure, and catch what the model, or else each outermost module, returns."""
     caught: list[Array] = []
+    thread, depth = threading.get_ident(), 0
+
+    def enter(*_: Any) -> None:
+        nonlocal depth
+        depth += threading.get_ident() == thread
 
     def catch(module: nn.Module, inputs: Any, output: Any) -> None:
-        caught.extend(_thinned(tensor) for tensor in _tensors_in(output) if tensor.numel() > 1)
+        nonlocal depth
+        depth -= threading.get_ident() == thread
+        if not depth and threading.get_ident() == thread:
+            caught.extend(_thinned(each) for each in _tensors_in(output) if each.numel() > 1)
 
-    handle = None if model is None else model.register_forward_hook(catch)
-    try:
+    with ExitStack() as hooks:
+        if model is None:
+            hooks.enter_context(nn.modules.module.register_module_forward_pre_hook(enter))
+            hooks.enter_context(nn.modules.module.register_module_forward_hook(catch))
+        else:
+            hooks.enter_context(model.register_forward_pre_hook(enter))
+            hooks.enter_context(model.register_forward_hook(catch))
         result = closure()
-    finally:
-        if handle is not None:
-            handle.remove()
     if (loss := _loss_in(result)) is None:
         found = f"shape {tuple(result.shape)}" if hasattr(result, "shape") else repr(result)
         raise InputError(
@@ -83,7 +101,7 @@ def take_sample(closure: Closure, model: nn.Module | None) -> Sample:
     value = float(loss.detach() if isinstance(loss, Tensor) else loss)
     dtype = loss.dtype if isinstance(loss, Tensor) and loss.is_floating_point() else torch.float32
     rounding = torch.finfo(dtype).eps * abs(value)
-    return Sample(value, rounding, np.concatenate(caught) if caught else None)
+    return Sample(value, rounding, np.concatenate(caught) if caught else None, loss)
 
 
 def _loss_in(result: Any) -> Any:

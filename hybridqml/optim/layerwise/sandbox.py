@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import sys
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from typing import Any, TypeVar
 
 import torch
@@ -18,70 +19,105 @@ Result = TypeVar("Result")
 
 
 class Sandbox:
-    """Points parameters at trial values, and modules at copies of their buffers.
+    """Points parameters at trial values, and modules at copies of their buffers and attributes.
 
     The real tensors are never written, so putting the pointers back restores every bit.
 
     Args:
-        trials: Each parameter with the tensor that stands in for it.
-        model: The module whose buffers and other parameters are protected, if there is one.
+        trials: Each parameter, with the tensor that stands in for it.
+        model: A module to protect, beside those that are called.
     """
 
-    def __init__(self, trials: Sequence[tuple[Tensor, Tensor]], model: nn.Module | None) -> None:
+    def __init__(self, trials: Mapping[Tensor, Tensor], model: nn.Module | None) -> None:
         self._trials = trials
         self._modules = [] if model is None else list(model.modules())
-        owned = set() if model is None else set(model.parameters())
-        self._knows_every_module = all(tensor in owned for tensor, _ in trials)
-        self._tensors = list(owned | {tensor for tensor, _ in trials})
-        self._mode = _ForwardOnly([tensor for tensor, _ in trials])
+        self._tensors = {*trials, *([] if model is None else model.parameters())}
+        self._needs_graph = False
 
     def run(self, function: Callable[[], Result]) -> Result:
         """Call `function`. Each call meets the same random numbers, so dropout cancels out."""
+        with suppress(_NeedsGraph):
+            return self._run(function)
+        self._needs_graph = True
+        return self._run(function)
+
+    def _run(self, function: Callable[[], Result]) -> Result:
         saved = [(t, t.data, t.grad, t.requires_grad) for t in self._tensors]
-        buffers: dict[nn.Module, dict[str, Tensor | None]] = {}
+        attributes: dict[nn.Module, dict[str, Any]] = {}
         thread = threading.get_ident()
 
         def protect(module: nn.Module, *_: Any) -> None:
-            if module._buffers and module not in buffers and threading.get_ident() == thread:
-                buffers[module] = dict(module._buffers)
-                for name, buffer in buffers[module].items():
-                    module._buffers[name] = None if buffer is None else buffer.detach().clone()
+            if module not in attributes and threading.get_ident() == thread:
+                attributes[module] = found = dict(vars(module))
+                vars(module).update(
+                    _copies(found), _buffers=module._buffers | _copies(module._buffers)
+                )
 
         def restore() -> None:
             for tensor, data, gradient, requires_grad in saved:
                 tensor.data, tensor.grad, tensor.requires_grad = data, gradient, requires_grad
-            for module, originals in buffers.items():
-                module._buffers.update(originals)
+            for module, originals in attributes.items():
+                for name in vars(module).keys() - originals.keys():
+                    del vars(module)[name]
+                vars(module).update(originals)
 
         # torch.compile's stance is global, and two threads that swap it can leave it swapped.
         with process_lock("sandbox"), ExitStack() as stack:
             stack.callback(despite_interrupts, restore)
-            stack.enter_context(same_random_numbers({t.device for t, _ in self._trials}))
-            # With the weights frozen no graph is kept, yet a loss may differentiate by its inputs.
-            for tensor in self._tensors:
-                tensor.grad, tensor.requires_grad = None, False
-            for tensor, trial in self._trials:
+            stack.enter_context(same_random_numbers({t.device for t in self._trials}))
+            for tensor in self._tensors:  # frozen weights keep no graph
+                tensor.grad, tensor.requires_grad = None, tensor.requires_grad and self._needs_graph
+            for tensor, trial in self._trials.items():
                 tensor.data = trial
             for module in self._modules:
                 protect(module)
-            if not self._knows_every_module:
-                stack.enter_context(nn.modules.module.register_module_forward_pre_hook(protect))
+            stack.enter_context(nn.modules.module.register_module_forward_pre_hook(protect))
             stack.enter_context(torch.compiler.set_stance("force_eager"))
-            with torch.enable_grad(), self._mode:
+            _mute_lightning(stack)
+            with torch.enable_grad(), _ForwardOnly(list(self._trials), self._needs_graph):
                 return function()
+
+
+def _copies(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Copy what a call may change in place: running statistics, a metric's sums, a log."""
+    return {
+        name: value.copy() if type(value) is list else value.detach().clone()
+        for name, value in attributes.items()
+        if type(value) in (list, Tensor)
+    }
+
+
+def _mute_lightning(stack: ExitStack) -> None:
+    """Drop this thread's calls of `self.log`, since Lightning's closure is the training step."""
+    thread = threading.get_ident()
+    for package in ("lightning.pytorch", "pytorch_lightning"):
+        if kind := getattr(sys.modules.get(package), "LightningModule", None):
+
+            def log(*args: Any, _log: Any = kind.log, **kwargs: Any) -> None:
+                if threading.get_ident() != thread:
+                    _log(*args, **kwargs)
+
+            stack.callback(setattr, kind, "log", kind.log)
+            kind.log = log
+
+
+class _NeedsGraph(BaseException):
+    """The loss takes a derivative, perhaps by the weights. No `except Exception` may stop this."""
 
 
 class _ForwardOnly(TorchFunctionMode):
     """Skips `backward`, and has autocast keep float32, since bfloat16 cannot resolve a step."""
 
-    def __init__(self, weights: list[Tensor]) -> None:
+    def __init__(self, weights: list[Tensor], has_graph: bool) -> None:
         super().__init__()
-        self._weights = weights
+        self._weights, self._has_graph = weights, has_graph
         self._device = weights[0].device.type
 
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
+        if func is torch.autograd.grad and not self._has_graph:
+            raise _NeedsGraph
         if func in (Tensor.backward, torch.autograd.backward):
             # An optimizer's closure may go on to clip or log the gradients.
             for weight in self._weights:

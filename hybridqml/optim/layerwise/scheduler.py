@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
-from torch.optim import SGD, Optimizer
+from torch.optim import Optimizer
 
 from hybridqml._inputs import Array, qubits_for, whole_number
 from hybridqml.backend import Backend, Sampler
@@ -20,17 +21,17 @@ from hybridqml.optim.hhl_settings import hhl_settings
 from hybridqml.optim.layerwise import rule
 from hybridqml.optim.layerwise.groups import names_of
 from hybridqml.optim.layerwise.history import LayerHistory, LayerMeasurement
-from hybridqml.optim.layerwise.probe import Probe, Reading
+from hybridqml.optim.layerwise.probe import STRETCH, Probe, Reading
 from hybridqml.optim.layerwise.recorder import Recorder, Step
 from hybridqml.optim.layerwise.replay import NEEDS_CLOSURE
 from hybridqml.optim.layerwise.system import solve_rates
+from hybridqml.optim.layerwise.watch import Watch
 from hybridqml.optim.replicas import from_every_rank
 from hybridqml.optim.scheduler import QuantumScheduler
 from hybridqml.optim.steps import Closure
 
 _MAX_GROUPS = 64
 _TOL = 1e-2  # a batch's curvature is far less certain than this
-_NOISE_CHECKS = 3  # measurements that test for shot noise; two draws can be equal by chance
 
 
 class QuantumLayerwiseLR(QuantumScheduler):
@@ -82,7 +83,7 @@ class QuantumLayerwiseLR(QuantumScheduler):
         tensor([ 1., -2.])
     """
 
-    _rule, _format_version, _history_kind = "layerwise", 1, LayerHistory
+    _rule, _format_version, _history_kind = "layerwise", 2, LayerHistory
     history: LayerHistory
 
     def __init__(
@@ -108,7 +109,7 @@ class QuantumLayerwiseLR(QuantumScheduler):
         self.every = whole_number(every, "every")
         self._model = model
         self._closure: Closure | None = None
-        self._memory = rule.Memory.empty()
+        self._memory, self._watch = rule.Memory.at([]), Watch()
         self._tol, self._max_passes = hhl_settings(sampler := Sampler(backend), _TOL, None)
         super().__init__(optimizer, sampler, synchronize=synchronize, last_epoch=last_epoch)
         self._recorder = Recorder(model)
@@ -134,6 +135,7 @@ class QuantumLayerwiseLR(QuantumScheduler):
         if self._is_initial:
             return self._take_over()
         self._rates()
+        self._warn_past_the_end(self._total_steps)
         memory = self._memory.extended([float(rate) for rate in self.base_lrs])
         if (step := self._recorder.take(self._closure)) is not None:
             memory = self._measure(step, memory)
@@ -144,7 +146,7 @@ class QuantumLayerwiseLR(QuantumScheduler):
         return self.__dict__ | {"_recorder": self._recorder.state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_recorder": Recorder(state["_model"])})
+        super().__setstate__({"_watch": Watch()} | state | {"_recorder": Recorder(state["_model"])})
         self._recorder.state = state["_recorder"]
 
     def _before_step(self, closure: Closure | None) -> None:
@@ -168,32 +170,35 @@ class QuantumLayerwiseLR(QuantumScheduler):
         self._check_optimizer()
         if self._recorder.steps >= 2 * self.last_epoch + 2:
             self._warn_of_rare_steps(self._recorder.steps)
-        shares = np.array([move.share for move in step.moves])
-        if len(shares) != len(memory.rates) or not np.isfinite(shares).all():
+        lengths = np.array([move.length for move in step.moves])
+        if len(lengths) != len(memory.rates):
             return memory
-        if not (moved := shares > 0).any():
-            return rule.after_standstill(memory, [move.rate for move in step.moves])
+        if not np.isfinite(lengths).all():
+            self._watch.check_weights(step)
+            return memory
+        moved, taken = lengths > 0, np.array([move.rate for move in step.moves])
+        if not self.history:  # the first step was shortened
+            memory = memory.with_rates(moved, taken[moved])
+        is_rounded_away = ~moved & (taken > 0) & [move.gradient > 0 for move in step.moves]
+        memory = memory.with_rates(is_rounded_away, STRETCH * memory.rates[is_rounded_away])
+        if not moved.any():
+            return memory
 
-        groups = self.optimizer.param_groups
+        groups, aim = self.optimizer.param_groups, rule.aim_for(self.optimizer)
         sign = -1.0 if groups[0].get("maximize") else 1.0
-        probe = Probe([move for move in step.moves if move.share], step.closure, self._model, sign)
-        if memory.scatter or len(self.history) < _NOISE_CHECKS:
-            memory = memory.with_scatter(max(self._gathered(probe.scatter())))
-        reading = Reading.mean(self._gathered(probe.read(memory.scatter)))
-        if not memory.readings:
-            memory = memory.with_rates(moved, [move.rate for move in step.moves if move.share])
-        memory, solution = rule.update(memory, reading, moved, self._stride(), self._solve)
+        probe = Probe(list(compress(step.moves, moved)), step.closure, self._model, sign)
+        with np.errstate(all="ignore"):  # a reading that is not finite is dealt with as a whole
+            reading = Reading.mean(self._gathered(probe.read(aim.radius, self._gathered)))
+        memory, solution = rule.update(memory, reading, moved, aim, self._solve)
+        is_idle = ~moved & ~is_rounded_away & (memory.rates > 0)
+        memory = memory.with_rates(is_idle, memory.rates[moved].min())
 
         named = dict(zip(names_of(groups), self._enveloped(memory), strict=True))
         entry = LayerMeasurement._of(self.last_epoch, named, moved, solution, probe.passes)
+        self._watch.check_rates(memory.rates.max(), step, reading)
         self.history.append(entry)
         self._recorder.due = self._recorder.steps + rule.spacing(self._recorder.steps, self.every)
         return memory
-
-    def _stride(self) -> rule.Stride:
-        if any(g.get("momentum") or g.get("betas", [0])[0] for g in self.optimizer.param_groups):
-            return rule.Stride.MOMENTUM
-        return rule.Stride.GRADIENT if isinstance(self.optimizer, SGD) else rule.Stride.NORMALISED
 
     def _solve(self, matrix: Array, rhs: Array) -> Estimate[Array]:
         solve = partial(solve_rates, matrix, rhs, self._sampler, self._tol, self._max_passes)
@@ -226,7 +231,7 @@ class QuantumLayerwiseLR(QuantumScheduler):
             "every": self.every,
             "optimizer_steps": self._recorder.steps,
             "due": self._recorder.due,
-            "usual_gradient": self._recorder.calm,
+            "usual_gradient": self._recorder.gradient,
             "first_sizes": list(self._recorder.sizes),
             "memory": self._memory.to_lists(),
         }
@@ -238,5 +243,6 @@ class QuantumLayerwiseLR(QuantumScheduler):
         every = whole_number(state["every"], "every")
         recorded = int(state["optimizer_steps"]), int(state["due"]), float(state["usual_gradient"])
         sizes = [float(size) for size in state["first_sizes"]]
-        self._memory, self._total_steps, self.every = memory, total_steps, every
+        self._memory, self.every = memory, every
+        self._total_steps = self._total_steps or total_steps
         self._recorder.state = *recorded, sizes
