@@ -198,6 +198,55 @@ def test_what_a_module_keeps_between_calls_is_put_back():
     assert (model.total, model.seen) == (5, [96] * 5)
 
 
+def test_a_weight_that_only_the_loss_holds():
+    model, spread = nn.Linear(3, 1), torch.zeros((), requires_grad=True)
+    groups = [{"params": model.parameters()}, {"params": [spread]}]
+    noisy = INPUTS[:, :1] + 0.3 * torch.randn(96, 1, generator=torch.Generator().manual_seed(1))
+    fit(groups, Adam, lambda: F.mse_loss(model(INPUTS), noisy) / spread.exp() + spread, 150)
+    design = F.pad(INPUTS, (0, 1), value=1.0)
+    assert spread.exp().item() == pytest.approx(
+        np.linalg.lstsq(design, noisy)[1].item() / 96, rel=0.05
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("form", ["script", "vmap", "inputs with gradients"])
+def test_other_forms_of_a_model(form):
+    model, plain = small()
+    model.points = INPUTS.clone().requires_grad_()
+    called = torch.jit.script(model) if form == "script" else model
+
+    def loss():
+        outputs = torch.vmap(model)(INPUTS) if form == "vmap" else called(model.points)
+        if form == "inputs with gradients":
+            torch.autograd.grad(outputs.sum(), model.points, create_graph=True)
+        return F.mse_loss(outputs, TARGETS)
+
+    run(schedule(called), loss, 100)
+    assert plain() < 0.05
+
+
+def test_a_layer_that_is_unfrozen_starts_with_a_short_step():
+    model, loss = small()
+    optimizer = Adam(hq.layer_groups(model))
+    model[0].requires_grad_(False)
+    scheduler = run(hq.QuantumLayerwiseLR(optimizer, model), loss, 42)
+    model[0].requires_grad_(True)
+    before = loss().item()
+    assert max(run(scheduler, loss, 1) and loss().item() for _ in range(8)) < 2 * before
+
+
+def test_steps_after_a_hand_over_are_not_clipped():
+    model, loss = small()
+    scheduler = run(schedule(model, SGD), loss, 5)
+    for factor in (1, 1, 100):
+        before = model[0].weight.detach().clone()
+        scheduler.optimizer.zero_grad()
+        (factor * loss()).backward()
+        scheduler.optimizer.step()
+    torch.testing.assert_close(model[0].weight, before - 1e-3 * model[0].weight.grad)
+
+
 def test_a_surge_of_the_gradient_is_clipped_and_measured():
     model, loss = small()
     scheduler = run(schedule(model, SGD, every=50), loss, 40)
@@ -260,9 +309,11 @@ def test_lightning_logs_each_step_once():
         def __init__(self):
             super().__init__()
             self.net, self.loss = small()
+            self.seen = {"rows": 0}
 
         def training_step(self, rows):
             self.log("steps", 1.0, on_step=False, on_epoch=True, reduce_fx="sum", batch_size=1)
+            self.seen["rows"] += len(rows)
             return self.loss(rows)
 
         def configure_optimizers(self):
@@ -271,5 +322,6 @@ def test_lightning_logs_each_step_once():
 
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     trainer = L.Trainer(max_epochs=1, accelerator="cpu", enable_model_summary=False, **quiet)
-    trainer.fit(Counted(), torch.utils.data.DataLoader(np.arange(96), batch_size=16))
+    trainer.fit(module := Counted(), torch.utils.data.DataLoader(np.arange(96), batch_size=16))
     assert trainer.callback_metrics["steps"] == 6
+    assert module.seen["rows"] == 96

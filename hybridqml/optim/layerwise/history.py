@@ -60,4 +60,4 @@ class LayerMeasurement:
 class LayerHistory(BaseHistory[LayerMeasurement]):
     """A list of `LayerMeasurement`s, oldest first, with `to_frame()` and `plot()`."""
 
-    _entry, _value_label, _is_by_group = LayerMeasurement, "measured best rate", True
+    _entry, _value_label, _is_by_group = LayerMeasurement, "rate that HHL gave", True

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -68,6 +68,15 @@ class Reading:
         return self.swing <= 1
 
 
+class _Span(NamedTuple):
+    """Samples at ± `reach` times a step, and their second difference, or else its noise."""
+
+    behind: Sample
+    ahead: Sample
+    reach: float
+    second: float
+
+
 class Probe:
     """Runs a batch at points along the step just taken, which is 0 before it and 1 after it.
 
@@ -87,7 +96,11 @@ class Probe:
         self.passes = 0
         self._moves, self._sign = moves, sign
         self._trials = {w: torch.empty_like(w) for move in moves for w in move.weights}
-        self._run = partial(Sandbox(self._trials, model).run, partial(take_sample, closure, model))
+        # Lightning's closure carries its module, whose training step is not called as a module is.
+        roots = [
+            each for each in (model, *getattr(closure, "args", ())) if isinstance(each, nn.Module)
+        ]
+        self._run = partial(Sandbox(self._trials, roots).run, partial(take_sample, closure, model))
 
     def read(self, radius: float, gathered: Callable[[Any], list[Any]]) -> Reading:
         """Take the samples, and fit the model.
@@ -102,34 +115,38 @@ class Probe:
             raise InputError(STORED_LOSS)
         scatter = abs(again.loss - centre.loss)
         noise, shares = max(scatter, centre.rounding), self._shares(centre)
-        reach, longest = 1.0, radius / shares.max()
-        while True:
-            behind, ahead = self._both_ways(centre, reach * whole, gathered)
-            second = abs(behind.loss + ahead.loss - 2 * centre.loss)
-            if not any(gathered(second <= _RESOLVED * noise and reach < longest)):
-                break
-            reach = min(STRETCH * reach, longest)
 
-        # Noisy outputs would seem to bend, and those of other shapes cannot be compared.
+        def stretched(direction: Array, reach: float) -> _Span:
+            longest = radius / (direction * shares).max()
+            while True:
+                behind, ahead = self._both_ways(centre, reach * direction, gathered)
+                second = abs(behind.loss + ahead.loss - 2 * centre.loss)
+                if not any(gathered(second <= _RESOLVED * noise and reach < longest)):
+                    return _Span(behind, ahead, reach, max(second, noise))
+                reach = min(STRETCH * reach, longest)
+
+        behind, ahead, reach, second = span = stretched(whole, 1.0)
+        # Noisy outputs would seem to bend.
         is_steady = centre.outputs is not None and scatter <= _RESOLVED * centre.rounding
         between = np.tri(len(whole))[:-1] if all(gathered(is_steady)) else ()
         walk = [behind, centre, *(self._sample(reach * row) for row in between), ahead]
         rates = np.array([move.rate for move in self._moves])
-        if all(
-            gathered(is_steady and len({getattr(each.outputs, "size", 0) for each in walk}) == 1)
-        ):
-            slope, curvature, bend = _by_outputs(walk, max(second, noise))
+        if all(gathered(is_steady and _shows_every_group(walk))):
+            slope, curvature, bend = _by_outputs(walk, second)
+            slope = np.abs(slope)
             # A loss that is concave in the outputs, as a policy's can be, sets no limit itself.
             fall = 2 * centre.loss - behind.loss - ahead.loss
-            shares *= STRETCH if fall > noise + bend * np.abs(slope).sum() else 1
+            shares *= STRETCH if fall > noise + bend * slope.sum() else 1
+            slope = slope.clip(noise)
             bend /= reach * min(move.length / move.size for move in self._moves)
         else:
             rows = np.eye(len(whole)) if len(whole) > 1 else ()
-            pairs = [self._both_ways(centre, reach * row, gathered) for row in rows]
-            slope, curvature = _by_values(pairs or [(behind, ahead)], centre, second, noise)
+            slope, curvature = _by_values(
+                [stretched(r, reach) for r in rows] or [span], span, noise
+            )
             bend = np.inf
         swing = np.ptp([each.loss for each in walk]) / max(centre.rounding, 1e-300)
-        slope, lever = np.abs(slope).clip(noise), reach * rates
+        lever = reach * rates
         return Reading(
             slope / lever,
             curvature / np.outer(lever, lever),
@@ -166,6 +183,13 @@ class Probe:
         return replace(sample, loss=self._sign * sample.loss)
 
 
+def _shows_every_group(walk: Sequence[Sample]) -> bool:
+    """Return whether the outputs can be compared, and each group's step changed them."""
+    outputs: list[Any] = [sample.outputs for sample in walk]
+    is_alike = len({np.shape(each) for each in outputs}) == 1
+    return is_alike and bool(np.diff(outputs[1:], axis=0).any(axis=1).all())
+
+
 def _by_outputs(walk: Sequence[Sample], whole: float) -> tuple[Array, Array, float]:
     """Read a walk that adds the groups' steps one by one. The outputs shape the curvature."""
     outputs = np.array([sample.outputs for sample in walk])
@@ -178,13 +202,12 @@ def _by_outputs(walk: Sequence[Sample], whole: float) -> tuple[Array, Array, flo
     return second_order - np.diff([sample.loss for sample in walk[1:]]), curvature, float(bend)
 
 
-def _by_values(
-    pairs: Sequence[tuple[Sample, Sample]], centre: Sample, whole: float, noise: float
-) -> tuple[Array, Array]:
-    """Read each group's step both ways. The curvature of the whole gives their mean correlation."""
-    behind, ahead = np.array([[each.loss for each in pair] for pair in pairs]).T
-    seconds = np.abs(ahead + behind - 2 * centre.loss).clip(noise)
+def _by_values(groups: Sequence[_Span], whole: _Span, noise: float) -> tuple[Array, Array]:
+    """Read each group's own span. The curvature of the whole gives their mean correlation."""
+    scales = whole.reach / np.array([each.reach for each in groups])
+    slope = np.abs([each.behind.loss - each.ahead.loss for each in groups]) / 2
+    seconds = scales**2 * [each.second for each in groups]
     own = np.diag(seconds)
     cross = np.sqrt(np.outer(seconds, seconds)) - own
-    correlation = np.clip((whole - own.sum()) / (cross.sum() or 1), 0, 1)
-    return (behind - ahead) / 2, own + correlation * cross
+    correlation = np.clip((whole.second - own.sum()) / (cross.sum() or 1), 0, 1)
+    return scales * slope.clip(noise), own + correlation * cross

@@ -6,9 +6,9 @@ import math
 import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import SGD, Adafactor, Optimizer
@@ -30,8 +30,9 @@ class Move:
         changes: What the optimizer added to each. Wrapping or clipping them later leaves this.
         rate: The rate that the step was taken at.
         length: The step's length.
-        size: The group's norm before the step, and `first_size` that at its first recorded step.
+        size: The group's norm before the step, and `first_size` that at its first step.
         gradient: The length of its gradient.
+        is_first: Whether this is that first step.
     """
 
     weights: list[Tensor]
@@ -41,6 +42,7 @@ class Move:
     size: float
     first_size: float
     gradient: float
+    is_first: bool
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class _Origin:
 
     @classmethod
     def of(cls, group: dict[str, Any], optimizer: Optimizer) -> _Origin:
-        weights, rate = [t for t in group["params"] if t.requires_grad], float(group["lr"])
+        weights, rate = _trained(group), float(group["lr"])
         if isinstance(optimizer, Adafactor) and weights:  # it caps its rate at 1/√step
             taken = float(optimizer.state.get(weights[0], {}).get("step", 0))
             rate = min(rate, (taken + 1) ** -0.5)
@@ -97,13 +99,13 @@ class Recorder:
         steps: The optimizer's steps so far, while the scheduler was in charge.
         due: The count of steps from which they are recorded.
         gradient: The gradient's length at the last recorded step.
-        sizes: Each group's size when it was first recorded, or 0.
+        sizes: Each group's size when it first moved, or 0.
     """
 
     def __init__(self, model: nn.Module | None) -> None:
         self.steps, self.due, self.gradient = 0, 1, 0.0
         self.sizes: list[float] = []
-        self._model = model
+        self._model, self._is_awaited = model, True
         self._step: Step | None = None
         self._pending: tuple[list[_Origin], Closure | None] | None = None
         self._last_call = LastCall()
@@ -123,7 +125,7 @@ class Recorder:
 
     def take(self, closure: Closure | None) -> Step | None:
         """Hand over the recorded step, with the user's closure if there is one."""
-        step, self._step = self._step, None
+        step, self._step, self._is_awaited = self._step, None, True
         if step is None:
             return None
         if closure := closure or step.closure:
@@ -133,10 +135,14 @@ class Recorder:
         return replace(step, closure=closure)
 
     def before(self, optimizer: Optimizer, closure: Closure | None) -> None:
-        """Copy the weights, if this step is due. Any step of SGD may turn out to be."""
+        """Copy the weights, if this step is due or may turn out to be."""
         self._pending = self._step = None
-        if self.steps + 1 >= self.due or isinstance(optimizer, SGD):
-            self._pending = [_Origin.of(g, optimizer) for g in optimizer.param_groups], closure
+        groups = optimizer.param_groups
+        self.sizes = (self.sizes + [0.0] * len(groups))[: len(groups)]
+        is_new = any(not size and _trained(g) for size, g in zip(self.sizes, groups, strict=True))
+        is_watched = self._is_awaited and (is_new or isinstance(optimizer, SGD))
+        if is_watched or self.steps + 1 >= self.due:
+            self._pending = [_Origin.of(group, optimizer) for group in groups], closure
 
     def after(self, optimizer: Optimizer) -> None:
         """Count the step, and size it up if it was recorded."""
@@ -144,37 +150,44 @@ class Recorder:
         # Under GradScaler, a fused optimizer is called even for a step that it skips.
         if getattr(optimizer, "found_inf", 0):
             return
-        self.steps += 1
+        # A step that the scheduler did not ask for, as after a hand-over, is left as it is.
+        self.steps, is_ours, self._is_awaited = self.steps + 1, self._is_awaited, False
         if pending is None:
             return
         origins, closure = pending
-        gradients = [origin.gradient() for origin in origins]
+        gradients = np.array([origin.gradient() for origin in origins])
         last, gradient = self.gradient, math.hypot(*gradients)
         # Only SGD's step grows with its gradient. A surge is clipped, and measured at once.
-        is_surge = isinstance(optimizer, SGD) and 0 < _SURGE * last < gradient < math.inf
-        if is_surge or self.steps >= self.due:
-            self.gradient = gradient if math.isfinite(gradient) else last
-            self._step = Step(
-                self._moves(origins, gradients, last / gradient if is_surge else 1), closure
-            )
+        is_surge = is_ours and isinstance(optimizer, SGD) and 0 < _SURGE * last < gradient < np.inf
+        is_new = np.equal(self.sizes, 0) & [origin.rate > 0 for origin in origins]
+        if not (is_surge or gradients[is_new].any() or self.steps >= self.due):
+            return
+        sizes = np.array([max(_norm(origin.copies), _LEAST_SIZE) for origin in origins])
+        lengths = np.array([origin.length() for origin in origins])
+        kept, is_first = (
+            np.full(len(sizes), last / gradient if is_surge else 1.0),
+            is_new & (lengths > 0),
+        )
+        # Nothing has vouched for a new group's rate, and one large step can kill a network.
+        if (
+            is_ours
+            and _FIRST_SHARE
+            < (longest := max(lengths[is_first] / sizes[is_first], default=0))
+            < np.inf
+        ):
+            kept[is_first] = _FIRST_SHARE / longest
+        self.sizes = np.where(is_first, sizes, self.sizes).tolist()
+        self.gradient = gradient if math.isfinite(gradient) else last
+        facts = kept * lengths, sizes, np.maximum(self.sizes, _LEAST_SIZE), gradients, is_first
+        moves = [
+            Move(origin.weights, origin.changes(share), share * origin.rate, *rest)
+            for origin, share, *rest in zip(origins, kept.tolist(), *facts, strict=True)
+        ]
+        self._step = Step(moves, closure)
 
-    def _moves(self, origins: list[_Origin], gradients: list[float], kept: float) -> list[Move]:
-        sizes = [max(_norm(each.copies), _LEAST_SIZE) for each in origins]
-        lengths = [each.length() for each in origins]
-        self.sizes = [
-            max(first or size, _LEAST_SIZE)
-            for first, size in zip_longest(self.sizes[: len(sizes)], sizes)
-        ]
-        longest = max(length / size for length, size in zip(lengths, sizes, strict=True))
-        # Nothing has vouched for the user's rate yet, and one large step can kill a network.
-        if self.steps == 1 and _FIRST_SHARE < longest < math.inf:
-            kept = _FIRST_SHARE / longest
-        return [
-            Move(each.weights, each.changes(kept), kept * each.rate, kept * length, *rest)
-            for each, length, *rest in zip(
-                origins, lengths, sizes, self.sizes, gradients, strict=True
-            )
-        ]
+
+def _trained(group: dict[str, Any]) -> list[Tensor]:
+    return [t for t in group["params"] if t.requires_grad and not nn.parameter.is_lazy(t)]
 
 
 def _norm(tensors: Iterable[Tensor]) -> float:

@@ -119,7 +119,9 @@ def _loss_in(result: Any) -> Any:
 
 def _tensors_in(output: Any) -> Iterator[Tensor]:
     if isinstance(output, Tensor):
-        yield from [output] if output.is_floating_point() else []
+        is_plain = output.layout == torch.strided and not output.is_nested
+        if is_plain and output.is_floating_point() and torch.func.debug_unwrap(output) is output:
+            yield output
     elif isinstance(output, Mapping | tuple | list):
         for part in output.values() if isinstance(output, Mapping) else output:
             yield from _tensors_in(part)

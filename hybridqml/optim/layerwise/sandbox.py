@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections import defaultdict, deque
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any, TypeVar
 
@@ -17,6 +18,8 @@ from hybridqml._random import despite_interrupts, same_random_numbers
 
 Result = TypeVar("Result")
 
+_TORCH_ATTRIBUTES = set(vars(nn.Module()))
+
 
 class Sandbox:
     """Points parameters at trial values, and modules at copies of their buffers and attributes.
@@ -25,14 +28,17 @@ class Sandbox:
 
     Args:
         trials: Each parameter, with the tensor that stands in for it.
-        model: A module to protect, beside those that are called.
+        roots: Modules to protect, with their parts. Unless they hold all of those parameters, any
+            other module that is called is protected too.
     """
 
-    def __init__(self, trials: Mapping[Tensor, Tensor], model: nn.Module | None) -> None:
+    def __init__(self, trials: Mapping[Tensor, Tensor], roots: Sequence[nn.Module]) -> None:
         self._trials = trials
-        self._modules = [] if model is None else list(model.modules())
-        self._tensors = {*trials, *([] if model is None else model.parameters())}
+        self._modules = [module for root in roots for module in root.modules()]
+        owned = {t for root in roots for t in root.parameters() if not nn.parameter.is_lazy(t)}
+        self._tensors, self._knows_every_module = {*trials, *owned}, owned >= set(trials)
         self._needs_graph = False
+        self._clones: dict[Tensor, Tensor] = {}
 
     def run(self, function: Callable[[], Result]) -> Result:
         """Call `function`. Each call meets the same random numbers, so dropout cancels out."""
@@ -43,23 +49,29 @@ class Sandbox:
 
     def _run(self, function: Callable[[], Result]) -> Result:
         saved = [(t, t.data, t.grad, t.requires_grad) for t in self._tensors]
-        attributes: dict[nn.Module, dict[str, Any]] = {}
+        originals: dict[nn.Module, tuple[dict[str, Any], dict[str, Any]]] = {}
         thread = threading.get_ident()
 
         def protect(module: nn.Module, *_: Any) -> None:
-            if module not in attributes and threading.get_ident() == thread:
-                attributes[module] = found = dict(vars(module))
-                vars(module).update(
-                    _copies(found), _buffers=module._buffers | _copies(module._buffers)
+            if module not in originals and threading.get_ident() == thread:
+                originals[module] = attributes, buffers = (
+                    dict(vars(module)),
+                    dict(module._buffers.items()),
                 )
+                own = attributes.keys() - _TORCH_ATTRIBUTES
+                vars(module).update({name: self._stand_in(attributes[name]) for name in own})
+                for name, buffer in buffers.items():
+                    module._buffers[name] = None if buffer is None else buffer.detach().clone()
 
         def restore() -> None:
             for tensor, data, gradient, requires_grad in saved:
                 tensor.data, tensor.grad, tensor.requires_grad = data, gradient, requires_grad
-            for module, originals in attributes.items():
-                for name in vars(module).keys() - originals.keys():
+            for module, (attributes, buffers) in originals.items():
+                for name in vars(module).keys() - attributes.keys():
                     del vars(module)[name]
-                vars(module).update(originals)
+                vars(module).update(attributes)
+                for name, buffer in buffers.items():
+                    module._buffers[name] = buffer
 
         # torch.compile's stance is global, and two threads that swap it can leave it swapped.
         with process_lock("sandbox"), ExitStack() as stack:
@@ -71,20 +83,22 @@ class Sandbox:
                 tensor.data = trial
             for module in self._modules:
                 protect(module)
-            stack.enter_context(nn.modules.module.register_module_forward_pre_hook(protect))
+            if not self._knows_every_module:
+                stack.enter_context(nn.modules.module.register_module_forward_pre_hook(protect))
             stack.enter_context(torch.compiler.set_stance("force_eager"))
             _mute_lightning(stack)
             with torch.enable_grad(), _ForwardOnly(list(self._trials), self._needs_graph):
                 return function()
 
-
-def _copies(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Copy what a call may change in place: running statistics, a metric's sums, a log."""
-    return {
-        name: value.copy() if type(value) is list else value.detach().clone()
-        for name, value in attributes.items()
-        if type(value) in (list, Tensor)
-    }
+    def _stand_in(self, value: Any) -> Any:
+        """Copy what a call may change in place, such as a metric's sums or a log."""
+        if type(value) in (list, dict, set, deque, defaultdict):
+            return value.copy()
+        if type(value) is not Tensor or value.requires_grad:
+            return value
+        if value not in self._clones or self._clones[value]._version:  # it may be all the data
+            self._clones[value] = value.clone()
+        return self._clones[value]
 
 
 def _mute_lightning(stack: ExitStack) -> None:

@@ -48,15 +48,18 @@ class QuantumLayerwiseLR(QuantumScheduler):
 
     The optimizer's own rate hardly matters: the first step is shortened until it is harmless, and
     measured. A group whose rate is zero keeps it. The closure must be free of side effects; the
-    weights, buffers, gradients and random streams are protected from it.
+    weights, modules, gradients and random streams are protected from it.
+
+    A run whose rates collapse, or whose weights are no longer finite, gets one warning.
 
     Args:
         optimizer: Any whose step is proportional to its rate, such as SGD, Adam, AdamW, RMSprop,
             Adafactor or Muon. `layer_groups(model)` gives it one group per layer.
         model: The module that the closure calls. Its outputs show how the groups interact, in
-            half the forward passes. Without it only the closure's value is used.
+            half the forward passes. By default, those of every outermost module are used.
         total_steps: How often the scheduler will be stepped. The rates fall to zero over the last
-            part of the run. Without it they fall as one over the root of the step.
+            part of the run. Without it they fall as one over the root of the step. It wins over a
+            checkpoint's.
         every: The optimizer's steps between measurements. The first few come sooner.
         backend: Where to run. A measurement takes a few circuits of its `shots` each.
         last_epoch: As for torch's schedulers.
@@ -102,6 +105,7 @@ class QuantumLayerwiseLR(QuantumScheduler):
                 f"model must be a torch.nn.Module, not {type(model).__name__}. Leave it out, and "
                 "pass a bare cost function to scheduler.step."
             )
+        model = None if isinstance(model, torch.jit.ScriptModule) else model  # it takes no hooks
         # Accelerate takes a scheduler with a public `total_steps` for a OneCycleLR.
         self._total_steps = (
             None if total_steps is None else whole_number(total_steps, "total_steps")
@@ -177,8 +181,8 @@ class QuantumLayerwiseLR(QuantumScheduler):
             self._watch.check_weights(step)
             return memory
         moved, taken = lengths > 0, np.array([move.rate for move in step.moves])
-        if not self.history:  # the first step was shortened
-            memory = memory.with_rates(moved, taken[moved])
+        is_first = np.array([move.is_first for move in step.moves])  # and so it was shortened
+        memory = memory.with_rates(is_first, taken[is_first])
         is_rounded_away = ~moved & (taken > 0) & [move.gradient > 0 for move in step.moves]
         memory = memory.with_rates(is_rounded_away, STRETCH * memory.rates[is_rounded_away])
         if not moved.any():
