@@ -111,7 +111,8 @@ def test_overfitting_shows_and_the_trapezoid_warms_up():
 def test_a_released_unfinished_race_resumes(tmp_path):
     shutil.copytree(SAMPLES / "network_sweep_v1", tmp_path / "race")
     report = released.race(tmp_path / "race")
-    assert report.table.training_loss.isna().tolist() == [True, True, True, False]
+    # The scheduler has been revised since, so its saved run is not reused.
+    assert report.table.training_loss.isna().tolist() == [False, True, True, False]
     assert report.table.held_out_loss.tolist() == pytest.approx(
         released.race(None).table.held_out_loss
     )
