@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -74,6 +75,10 @@ def compare(
     drop: shared.Drop = None,
     drop_missing: shared.DropMissing = False,
     one_hot: shared.OneHot = False,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUES", help="Values to sweep: beta=0.1,0.3. Repeat for more."),
+    ] = None,
 ) -> None:
     """Race the quantum schedulers against tuned classical methods.
 
@@ -88,11 +93,15 @@ def compare(
     thesis-iris. Linear methods: quantum-polyak, quantum-adaptive, best-constant, best-momentum,
     step-decay, cosine, adam, line-search, barzilai-borwein, craig, conjugate-gradients.
 
+    --vary takes shots, lr (the first rate) and the quantum schedulers' arguments, such as beta,
+    every and clock_qubits. An image in --out then shows the result against the first key.
+
     \b
     Examples:
       hybridqml compare ising --shots 1000
       hybridqml compare digits --model mlp
       hybridqml compare diabetes
+      hybridqml compare iris --vary beta=0.01,0.1 --vary shots=100,1000 --seeds 5
       hybridqml compare houses.csv --target price --rates 0.01,0.1 --seeds 5 --out results
     """
     from hybridqml.compare.circuits.problems import PROBLEMS
@@ -118,6 +127,7 @@ def compare(
         "n_jobs": jobs,
         "cluster": cluster,
         "checkpoint": folder and folder / "runs",
+        "vary": _parse_vary(vary or []),
     }
     if is_circuit:
         for_tables = target, methods, batch_size, standardize, max_passes, drop, classes
@@ -169,6 +179,29 @@ def compare(
     return _finish(report, model, as_json, out, folder)
 
 
+def _parse_vary(options: list[str]) -> dict[str, list[Any]]:
+    vary: dict[str, list[Any]] = {}
+    for option in options:
+        key, _, text = option.partition("=")
+        key, values = key.strip().replace("-", "_"), shared.split_list([text], _value, "--vary")
+        if not (key and values) or "=" in text:
+            raise InputError(
+                f"--vary takes one key and its values, not {option!r}. Write --vary beta=0.1,0.3, "
+                "and repeat the option for another key."
+            )
+        if key == "shots":  # as in --shots, 0 is exact
+            values = [None if value == 0 else value for value in values]
+        vary.setdefault(key, []).extend(values)
+    return vary
+
+
+def _value(word: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(word)
+    return {"true": True, "false": False, "none": None}.get(word.lower(), word)
+
+
 def _race_circuit(problem: Any, steps: int, sweep: dict[str, Any]) -> Any:
     import pennylane as qml
 
@@ -181,20 +214,21 @@ def _race_circuit(problem: Any, steps: int, sweep: dict[str, Any]) -> Any:
     report = compare_schedulers(
         problem.angles, energy, steps=steps, optimum=problem.lowest(), **sweep
     )
-    report.settings["data"] = problem.title
+    report.settings.update(data=problem.title, training_shots=backend.shots)
     return report
 
 
 def _finish(report: Any, kind: str, as_json: bool, out: Path | None, folder: Path | None) -> None:
+    vary = report.settings.get("vary", {})
     if as_json:
         facts = {key: report.settings[key] for key in _JSON_FACTS[kind]}
-        output.show_json(facts | {"methods": report._rows()})
+        output.show_json(facts | ({"vary": vary} if vary else {}) | {"methods": report._rows()})
     else:
-        races.SHOW[kind](report.settings, report._rows())
+        named = zip(report._rows(), report._labels(), strict=True)
+        races.SHOW[kind](report.settings, [row | {"name": label} for row, label in named])
     if folder:
         report.save(folder)
         output.say(f"Saved the report in {folder}")
     elif out:
-        output.save_files(
-            out.parent, {out.name: image_bytes(report.plot(), out.suffix[1:].lower())}
-        )
+        figure = report.plot(by=next(iter(vary), None))
+        output.save_files(out.parent, {out.name: image_bytes(figure, out.suffix[1:].lower())})

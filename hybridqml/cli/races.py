@@ -30,18 +30,19 @@ def show_network(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
     output.show_table(headings, map(_network_cells, rows))
     _show_settings(rows)
     loss = "cross-entropy" if settings["classes"] else "mean squared error over the variance"
-    ours = rows[0]
-    output.show(
-        f"\nThe loss is the {loss}. Seconds are for one run, without tuning.\n"
-        f"The scheduler ran {ours['circuits']:,} circuits, with {ours['shots']:,} shots in all."
-    )
+    output.show(f"\nThe loss is the {loss}. Seconds are for one run, without tuning.")
+    for name, ours in _schedulers(rows):
+        output.show(
+            f"{name} ran {ours['circuits']:,} circuits, with {ours['shots']:,} shots in all."
+        )
     if len(settings["seeds"]) > 1:
         output.show(f"Figures are medians of {len(settings['seeds'])} seeds, with the range.")
 
 
 def show_circuit(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
     """Print a comparison on a variational circuit."""
-    shots = f"at {settings['shots']:,} shots" if settings["shots"] else "without shots"
+    count = settings["training_shots"]
+    shots = f"at {count:,} shots" if count else "without shots"
     output.show(
         f"{settings['data']}, whose lowest loss is {settings['optimum']:.6g}.\n"
         f"{settings['optimizer']} takes {settings['steps']:,} steps {shots}.\n"
@@ -49,12 +50,12 @@ def show_circuit(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
     headings = ["method", "error", "tuning runs", "circuits", "shots", "seconds"]
     output.show_table(headings, map(_circuit_cells, rows))
     _show_settings(rows)
-    ours = rows[0]
-    output.show(
-        "\nCircuits and shots include tuning. Seconds are for one run.\n"
-        f"The scheduler's share is {ours['test_circuits']:,} overlap tests; noise hid "
-        f"{ours['fallbacks']:,} of its {ours['measurements']:,} measurements."
-    )
+    output.show("\nCircuits and shots include tuning. Seconds are for one run.")
+    for name, ours in _schedulers(rows):
+        output.show(
+            f"{name}'s share is {ours['test_circuits']:,} overlap tests; noise hid "
+            f"{ours['fallbacks']:,} of its {ours['measurements']:,} measurements."
+        )
     if len(settings["seeds"]) > 1:
         output.show(f"Figures are medians of {len(settings['seeds'])} seeds.")
 
@@ -83,6 +84,12 @@ def show_linear(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
 
 
 SHOW = {"mlp": show_network, "circuit": show_circuit, "linear": show_linear}
+
+
+def _schedulers(rows: list[dict[str, Any]]) -> list[tuple[str, dict[str, Any]]]:
+    """Return the rows that were not tuned, each with what to call it."""
+    ours = [row for row in rows if not row["tuning_runs"]]
+    return [(row["name"] if len(ours) > 1 else "The scheduler", row) for row in ours]
 
 
 def _circuit_cells(row: dict[str, Any]) -> list[str]:

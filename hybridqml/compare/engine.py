@@ -13,7 +13,7 @@ from typing import Any
 from hybridqml._inputs import whole_number
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend, check_backend, describe
-from hybridqml.compare.job import Job, Method, Task
+from hybridqml.compare.job import Job, Method, Point, Task
 from hybridqml.compare.journal import Journal
 from hybridqml.compare.report import Report, package_versions
 from hybridqml.compare.workers import Pool, open_pool
@@ -29,14 +29,23 @@ class Sweep:
     pool: Pool
     journal: Journal
 
-    def job(self, method: Method, settings: dict[str, float], seed: int, steps: int) -> Job:
+    def job(
+        self,
+        method: Method,
+        settings: dict[str, float],
+        seed: int,
+        steps: int,
+        point: Point | None = None,
+    ) -> Job:
         """Return a job on this sweep's backend."""
-        return Job(method, settings, seed, self.backend, steps)
+        return job_at(point or Point(), method, settings, seed, self.backend, steps)
 
     def run(self, jobs: Sequence[Job]) -> list[Any]:
         """Return each job's run, from disk if it is there."""
         runs = list(map(self.journal.read, jobs))
         waiting = [index for index, run in enumerate(runs) if run is None]
+        # Users' code is the likeliest to fail, and should do so before the rest is paid for.
+        waiting.sort(key=lambda index: not jobs[index].method.custom)
         finished = self.pool(_run, [jobs[index] for index in waiting])
         with progress_bar("Comparing", len(waiting), "run", finished) as bar:
             for position, run in bar:
@@ -46,8 +55,25 @@ class Sweep:
 
     def report(self, runs: list[Any], **settings: Any) -> Report:
         """Return the report of these runs."""
-        shared = {"seeds": self.seeds, **describe(self.backend)}
+        shared = {"seeds": self.seeds, **_backend_used(self.backend, runs)}
         return Report(settings | shared, runs, package_versions())
+
+
+def job_at(
+    point: Point,
+    method: Method,
+    settings: dict[str, float],
+    seed: int,
+    backend: Backend,
+    steps: int,
+) -> Job:
+    """Return a job in which a point's `lr` and `shots` stand for the race's own."""
+    if "lr" in point.values:
+        settings = settings | {"lr": point.values["lr"]}
+    if "shots" in point.values:
+        backend = backend._reseeded(backend.seed)
+        backend.shots = point.values["shots"]
+    return Job(method, settings, seed, backend, steps, point)
 
 
 @contextmanager
@@ -73,6 +99,26 @@ def listed(value: Any) -> list[Any]:
     """Return one value or many as a list."""
     value = value.tolist() if hasattr(value, "tolist") else value
     return [value] if isinstance(value, str | numbers.Number) else list(value)
+
+
+def _backend_used(backend: Backend, runs: list[Any]) -> dict[str, Any]:
+    """Describe the race's backend as it was used, or the users' own if only those were.
+
+    A fact in which the runs differ is a list.
+    """
+    given, ours, theirs = describe(backend), [], []
+    for run in runs:
+        offered = given | {"shots": run.values.get("shots", backend.shots)}
+        if run.backend not in (None, offered):
+            theirs.append(run.backend)
+        elif run.backend or getattr(run, "test_circuits", run.circuits):
+            ours.append(offered)
+    facts: dict[str, list[Any]] = {}
+    for used in ours or theirs or [given]:
+        for name, value in used.items():
+            if value not in facts.setdefault(name, []):
+                facts[name].append(value)
+    return {name: values if len(values) > 1 else values[0] for name, values in facts.items()}
 
 
 def _choose_seeds(seeds: int | Iterable[int], backend: Backend, checkpoint: object) -> list[int]:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from hybridqml.backend import Backend
-from hybridqml.compare.results import Result
+from hybridqml.backend import Backend, describe
+from hybridqml.compare.results import Plain, Result
+from hybridqml.optim.scheduler import QuantumScheduler
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,26 @@ class Driver:
             self.scheduler.step()
         return planned if group.get("measured_lr") is None else float(group["measured_lr"])
 
+    @property
+    def history(self) -> list[Any]:
+        """The measurements of the scheduler, and of any that it chains."""
+        return [entry for each in _within(self.scheduler) for entry in getattr(each, "history", ())]
+
+    @property
+    def backend(self) -> Backend | None:
+        """Where the scheduler's circuits run, if it has any."""
+        ours = (each for each in _within(self.scheduler) if isinstance(each, QuantumScheduler))
+        return next((each._sampler.backend for each in ours), None)
+
     def total(self, cost: str, of: Callable[[list[int]], int] = sum) -> int:
-        """Add up one field of the scheduler's history, if it keeps one."""
-        history = getattr(self.scheduler, "history", ())
-        return of([0, *(getattr(entry, cost, 0) for entry in history)])
+        """Add up one field of the history."""
+        return of([0, *(getattr(entry, cost, 0) for entry in self.history)])
+
+
+def _within(scheduler: Any) -> Iterator[Any]:
+    yield scheduler
+    for inner in getattr(scheduler, "_schedulers", ()):  # of SequentialLR and ChainedScheduler
+        yield from _within(inner)
 
 
 @dataclass(frozen=True)
@@ -54,23 +71,48 @@ class Method:
         name: Its row in the report.
         build: Takes what its task starts a run from, and the settings, and returns a `Driver`.
         tuning: How its settings are chosen, with a `{field}` for each.
-        tune: Takes the task, the step budget and a seed, and returns the settings.
+        tune: Takes the task, the step budget, a seed and any `defaults`, and returns the settings.
         variants: Settings that are each tried in a real run, of which the best is reported.
         quantum: Whether it runs circuits.
         custom: Whether it is the user's code, about which nothing can be assumed.
         full_batch: Whether it needs every row at each step.
         revision: Raise this when its results change, so that no sweep resumes the old ones.
+        keys: The keys of `vary` that it takes.
+        takes_run: Whether it is a user's function of the run, which takes every key.
+        defaults: Its values for the keys that `tune` and `tuning` depend on.
+        tuning_at_lr: Stands for `tuning` when the first rate is varied.
     """
 
     name: str
     build: Callable[..., Driver]
     tuning: str = "untuned"
-    tune: Callable[[Any, int, int], dict[str, float]] | None = None
+    tune: Callable[..., dict[str, float]] | None = None
     variants: list[dict[str, Any]] = field(default_factory=lambda: [{}])
     quantum: bool = False
     custom: bool = False
     full_batch: bool = False
     revision: int = 0
+    keys: tuple[str, ...] = ()
+    takes_run: bool = False
+    defaults: dict[str, Any] = field(default_factory=dict)
+    tuning_at_lr: str = "given: first rate {lr:g}"
+
+    def defaults_at(self, point: Point) -> dict[str, Any]:
+        """Return `defaults`, with a point's values in their place."""
+        return {key: point.values.get(key, value) for key, value in self.defaults.items()}
+
+
+@dataclass(frozen=True)
+class Point:
+    """One combination of the varied keys: their `values`, and their `labels` in a report."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    labels: dict[str, Plain] = field(default_factory=dict)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the labels say all that there is to say of the values."""
+        return all(isinstance(value, Plain) for value in self.values.values())
 
 
 @dataclass(frozen=True)
@@ -82,6 +124,25 @@ class Job:
     seed: int
     backend: Backend
     steps: int
+    point: Point = field(default_factory=Point)
+
+    def facts(self, driver: Driver, **variant: Any) -> dict[str, Any]:
+        """Return the fields that say, in any kind of run, what was run."""
+        method = self.method
+        note = method.tuning_at_lr if "lr" in self.point.values else method.tuning
+        note = note.format(**method.defaults_at(self.point), **self.settings, **variant)
+        used = describe(driver.backend) if method.custom and driver.backend else None
+        if used and used != describe(self.backend):
+            shots = f"{used['shots']:,} shots" if used["shots"] else "exact"
+            note += f"; on its own backend: {used['device']}, {shots}"
+            note += ", with noise" * bool(used["noise"])
+        return {
+            "name": method.name,
+            "seed": self.seed,
+            "tuning": note,
+            "values": dict(self.point.labels),
+            "backend": used,
+        }
 
 
 class Task(Protocol):

@@ -23,7 +23,8 @@ class Journal:
     def __init__(self, folder: str | Path | None, task: Task, backend: Backend) -> None:
         facts, self._task = task.fingerprint(), task
         self._folder = None if folder is None else make_folder(folder)
-        self._hash, self._backend = folder and joblib.hash(facts), folder and fingerprint(backend)
+        self._hash = folder and joblib.hash(facts)
+        self._backend = (folder and fingerprint(backend)) or {}
 
     def read(self, job: Job) -> Any:
         """Return a job's run, or `None` if no whole one is saved."""
@@ -42,6 +43,10 @@ class Journal:
         # We cannot tell whether a user's own code or device has changed.
         if self._folder is None or method.custom or (method.quantum and not self._backend):
             return None
-        facts = [_FORMAT, self._hash, *self._task.key(job, [self._backend] * method.quantum)]
+        if not job.point.is_plain:  # such as a user's rule for a built-in scheduler
+            return None
+        backend = [self._backend | {"shots": job.backend.shots}] if method.quantum else []
+        facts = [_FORMAT, self._hash, *self._task.key(job, backend)]
         facts += [method.revision] * bool(method.revision)
+        facts += sorted(job.point.labels.items())
         return self._folder / f"{joblib.hash(json.dumps(facts))}.json"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,14 +12,18 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from hybridqml._inputs import ArrayLike, real_number, whole_number
-from hybridqml.backend import Backend
+from hybridqml._random import seeded
+from hybridqml.backend import Backend, check_backend
 from hybridqml.compare.circuits.task import CircuitTask
-from hybridqml.compare.engine import listed, open_sweep
+from hybridqml.compare.engine import Sweep, listed, open_sweep
+from hybridqml.compare.job import Job, Method
 from hybridqml.compare.networks.examples import HELD_OUT, split
 from hybridqml.compare.networks.task import Task
+from hybridqml.compare.own import SchedulerFactory, own_methods
 from hybridqml.compare.report import Report
-from hybridqml.compare.schedules import SCHEDULES, ladder, tune
+from hybridqml.compare.schedules import SCHEDULES, best_rate, ladder, tune
 from hybridqml.compare.training import START_RATE
+from hybridqml.compare.vary import Grid
 from hybridqml.errors import InputError
 
 
@@ -40,6 +44,8 @@ def compare_schedulers(
     cluster: str | None = None,
     checkpoint: str | Path | None = None,
     optimum: float | None = None,
+    schedulers: Mapping[str, SchedulerFactory] | None = None,
+    vary: Mapping[str, Iterable[Any]] | None = None,
 ) -> Report:
     """Race a quantum scheduler against the best constant rate, cosine and trapezoid.
 
@@ -71,6 +77,12 @@ def compare_schedulers(
         cluster: The address of a Dask scheduler to run on, in place of `n_jobs`.
         checkpoint: A folder that keeps each finished run. The same call then resumes from it.
         optimum: For a QNode, the loss from which errors are counted, such as a ground state's.
+        schedulers: Names and functions from an optimizer to any torch scheduler, which starts from
+            the best constant rate. A function of `(optimizer, run)` also gets the run's `model` or
+            `circuit`, `backend`, `seed`, `steps` and `values`. The race gives `step` its arguments.
+            Each function is tried once before the race, on a model that is then thrown away.
+        vary: Names and lists of values to sweep, as for `compare`. `shots` are the scheduler's,
+            and never the QNode's.
 
     Examples:
         >>> import hybridqml as hq
@@ -101,17 +113,39 @@ def compare_schedulers(
         task = Task(cast(Any, make_model), loss_fn, optimizer, training, judged, steps, batch_size)
         facts = {"samples": len(training), "held_out_samples": len(judged)}
         facts |= {"steps": steps, "batch_size": batch_size}
+    own = own_methods(schedulers, [each.name for each in (task.measured, *SCHEDULES)], task.own)
+    varied = Grid(vary, [task.measured, *own], check_backend(backend))
     with open_sweep(task, seeds, backend, n_jobs, cluster, checkpoint) as sweep:
+        _try_out(task, sweep, varied, own, steps)
         # The scheduler goes first, so that it refuses an optimizer before any tuning is spent.
-        runs = sweep.run(
-            [sweep.job(task.measured, {"lr": START_RATE}, s, steps) for s in sweep.seeds]
-        )
-        searched = {}
+        runs = sweep.run(_jobs(sweep, varied, [task.measured], START_RATE, steps))
+        searched, best_rates = {}, []
         for method in SCHEDULES:
             best, losses = tune(sweep, method, steps, grid or ladder(*task.grid), grows=not grid)
             runs += best
             searched[method.name] = {"rates": [*losses], losses_key: [*losses.values()]}
+            best_rates.append(best_rate(losses))
+        runs += sweep.run(_jobs(sweep, varied, own, best_rates[0], steps))
+        facts |= varied.settings()
         return sweep.report(runs, **facts, optimizer=_name_of(optimizer), grid=searched)
+
+
+def _jobs(sweep: Sweep, varied: Grid, methods: list[Method], lr: float, steps: int) -> list[Job]:
+    return [
+        sweep.job(method, {"lr": lr}, seed, steps, point)
+        for method in methods
+        for point in varied.points(method)
+        for seed in sweep.seeds
+    ]
+
+
+def _try_out(task: Any, sweep: Sweep, varied: Grid, own: list[Method], steps: int) -> None:
+    """Build the schedulers, so that a bad value or function is refused before any training."""
+    trials = [(task.measured, point) for point in varied.points(task.measured) if point.values]
+    trials += [(method, varied.points(method)[0]) for method in own]
+    for method, point in trials:
+        with seeded(sweep.seeds[0]):
+            task.start(sweep.job(method, {"lr": START_RATE}, sweep.seeds[0], steps, point))
 
 
 def _check_rates(rates: Iterable[float] | None) -> list[float] | None:

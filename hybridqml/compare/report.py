@@ -13,13 +13,13 @@ import pandas as pd
 
 from hybridqml._files import csv_bytes, image_bytes, make_folder, printable, write_atomically
 from hybridqml._version import __version__
-from hybridqml.compare.results import KINDS, Run
+from hybridqml.compare.results import KINDS, Plain, Run, label_of
 from hybridqml.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILES = ("table.csv", "runs.csv", "report.json", "curves.png", "curves.pdf")
 
 _PACKAGES = ("torch", "pennylane", "pennylane-qiskit", "qiskit", "qiskit-aer", "numpy", "scipy")
@@ -41,14 +41,31 @@ class Report:
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row per method: upper medians over the seeds, and the range of the main figure."""
+        """One row per method: upper medians over the seeds, and the range of the main figure.
+
+        With `vary`, a method has a row for each combination that it ran at, and each key has a
+        column `vary_<key>`. That is missing where the method does not take the key.
+        """
         return self._typed(pd.DataFrame(self._rows()))
 
-    def plot(self) -> Figure:
-        """Plot each method's loss and rate, as the median over the seeds within their range."""
-        from hybridqml.compare.plots import plot_runs
+    def plot(self, by: str | None = None) -> Figure:
+        """Plot each method's loss and rate, as the median over the seeds within their range.
 
-        return plot_runs(self._by_method(), self.settings)
+        Args:
+            by: A key of `vary`, to plot the result against instead. There is a line for each method
+                and combination of the other keys, and a level for a method that does not take it.
+        """
+        from hybridqml.compare.plots.curves import plot_runs
+        from hybridqml.compare.plots.sweeps import plot_against
+
+        varied = self._varied()
+        if by is None:
+            return plot_runs(list(zip(self._labels(), self._groups(), strict=True)), self.settings)
+        if not isinstance(by, str) or by not in varied:
+            keys = ", ".join(map(repr, varied))
+            fix = f"Use one of {keys}." if varied else "Pass vary= to the race, or leave out by."
+            raise InputError(f"This race did not vary {by!r}. {fix}")
+        return plot_against(by, self._groups(), varied, self.settings)
 
     def save(self, folder: str | Path) -> None:
         """Write `report.json`, `table.csv`, `runs.csv`, `curves.png` and `curves.pdf`.
@@ -62,7 +79,8 @@ class Report:
             "versions": self.versions,
             "runs": [asdict(run) for run in self.runs],
         }
-        runs = pd.DataFrame(self.runs).drop(columns=list(self.runs[0]._curves))
+        runs = pd.DataFrame(self._with_values([vars(run) for run in self.runs], self.runs))
+        runs = runs.drop(columns=[*self.runs[0]._curves, "values", "backend"], errors="ignore")
         figure = self.plot()
         contents = (
             csv_bytes(self.table),
@@ -96,24 +114,59 @@ class Report:
 
     def __repr__(self) -> str:
         table = self.table.drop(columns="tuning")
-        shown = {text: table[text].map(printable) for text in ("name", "status")}
-        return table.assign(**shown).to_string(index=False)
+        texts = [name for name, column in table.items() if column.dtype.kind == "O"]
+        shown = {name: table[name].map(printable, na_action="ignore") for name in texts}
+        return table.assign(**shown).rename(columns=printable).to_string(index=False)
 
     def _repr_html_(self) -> str:
         return self.table.to_html(index=False, escape=True, float_format="{:.6g}".format)
 
-    def _by_method(self) -> dict[str, list[Any]]:
+    def _groups(self) -> list[list[Any]]:
+        """Return the runs of each row."""
         groups: dict[str, list[Any]] = {}
         for run in self.runs:
-            groups.setdefault(run.name, []).append(run)
-        return groups
+            groups.setdefault(repr((run.name, sorted(run.values.items()))), []).append(run)
+        return list(groups.values())
+
+    def _varied(self) -> dict[str, list[Plain]]:
+        """Return each varied key's values."""
+        found: dict[str, dict[str, Plain]] = {}
+        # The run with the most keys has them in the user's order.
+        for run in sorted(self.runs, key=lambda run: -len(run.values)):
+            for key, value in run.values.items():
+                found.setdefault(key, {})[repr(value)] = value  # True equals 1
+        return {key: list(values.values()) for key, values in found.items()}
+
+    def _labels(self) -> list[str]:
+        """Return each row's name, with the values that tell it from the method's other rows."""
+        keys = [key for key, values in self._varied().items() if len(values) > 1]
+        return [
+            label_of(run.name, {key: run.values[key] for key in keys if key in run.values})
+            for run, *_ in self._groups()
+        ]
 
     def _rows(self) -> list[dict[str, Any]]:
-        return [runs[0]._summarise(runs) for runs in self._by_method().values()]
+        groups = self._groups()
+        rows = [runs[0]._summarise(runs) for runs in groups]
+        return self._with_values(rows, [runs[0] for runs in groups])
+
+    def _with_values(self, rows: list[dict[str, Any]], runs: list[Any]) -> list[dict[str, Any]]:
+        """Put each run's varied values after its row's name."""
+        keys = self._varied()
+        return [
+            {"name": run.name} | {f"vary_{key}": run.values.get(key) for key in keys} | row
+            for row, run in zip(rows, runs, strict=True)
+        ]
 
     def _typed(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Keep numeric the columns in which a run has no value."""
         dtypes = self.runs[0]._dtypes()
+        for key, values in self._varied().items():
+            kinds = {type(value) for value in values if value is not None}
+            if kinds == {bool}:
+                dtypes[f"vary_{key}"] = "boolean"
+            elif kinds == {int} and all(abs(int(value or 0)) < 2**53 for value in values):
+                dtypes[f"vary_{key}"] = "Int64"
         return frame.astype({name: dtypes[name] for name in frame.columns if name in dtypes})
 
 

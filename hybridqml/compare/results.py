@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import median_high
-from types import NoneType
+from types import NoneType, UnionType
 from typing import Any, ClassVar, Self, get_args, get_origin, get_type_hints
+
+Plain = str | int | float | None  # a varied value, as a report holds it
 
 
 class Result:
@@ -18,6 +20,9 @@ class Result:
     _figure: ClassVar[tuple[str, str, str]]  # the field that ranks runs, and its range's columns
     _curves: ClassVar[tuple[str, ...]]  # what is plotted along x, the loss, the rate, and others
     _labels: ClassVar[tuple[str, str]]  # of the loss and the rate
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"values": {}} | state)  # an older pickle has none
 
     def _tuning_costs(self, tried: list[Any]) -> dict[str, int]:
         """Return the fields that change once this run has won among those."""
@@ -76,6 +81,8 @@ class Run(Result):
         fallbacks: The measurements that gave way to a classical step. It is `None` for a run with
             circuits that was saved in format version 1, which did not count them.
         peak_gap: The highest gap at any step, or `None` if it was saved before format version 3.
+        values: Its value for each key of `vary` that its method takes.
+        backend: For a user's scheduler with circuits, the device, shots and noise that it used.
     """
 
     name: str
@@ -93,6 +100,8 @@ class Run(Result):
     rates: list[float]
     fallbacks: int | None = None
     peak_gap: float | None = None
+    values: dict[str, Plain] = field(default_factory=dict)
+    backend: dict[str, Any] | None = None
 
     _kind, _figure = "least-squares", ("steps", "fewest_steps", "most_steps")
     _curves, _labels = ("at_steps", "gaps", "rates"), ("loss gap / starting gap", "|learning rate|")
@@ -129,6 +138,8 @@ class NetworkRun(Result):
         best_step: The step at which that was.
         training_loss: The loss on the training rows after the last step, or `None` if it diverged
             or was saved before format version 3.
+        values: Its value for each key of `vary` that its method takes.
+        backend: For a user's scheduler with circuits, the device, shots and noise that it used.
     """
 
     name: str
@@ -150,6 +161,8 @@ class NetworkRun(Result):
     best_held_out_loss: float | None = None
     best_step: int | None = None
     training_loss: float | None = None
+    values: dict[str, Plain] = field(default_factory=dict)
+    backend: dict[str, Any] | None = None
 
     _kind, _figure = "network", ("held_out_loss", "lowest_loss", "highest_loss")
     _curves = "at_steps", "losses", "rates"
@@ -187,6 +200,8 @@ class CircuitRun(Result):
         spent: The run's shots until then, or its circuits if the QNode has no shots.
         errors: The error there.
         rates: The learning rate there.
+        values: Its value for each key of `vary` that its method takes.
+        backend: For a user's scheduler with circuits, the device, shots and noise that it used.
     """
 
     name: str
@@ -208,6 +223,8 @@ class CircuitRun(Result):
     spent: list[int]
     errors: list[float]
     rates: list[float]
+    values: dict[str, Plain] = field(default_factory=dict)
+    backend: dict[str, Any] | None = None
 
     _kind, _figure = "circuit", ("final_loss", "lowest_loss", "highest_loss")
     _curves, _labels = ("spent", "errors", "rates", "at_steps"), ("loss − optimum", "learning rate")
@@ -234,7 +251,23 @@ def upper_median(values: Iterable[Any]) -> Any:
     return None if middle == math.inf else middle
 
 
+def label_of(name: str, values: dict[str, Plain]) -> str:
+    """Return a method's name with its varied values, as in `mine, beta=0.3`."""
+    return ", ".join([name, *(f"{key}={spelled(value)}" for key, value in values.items())])
+
+
+def spelled(value: Plain) -> str:
+    """Return a varied value as text, without the last digits of a sum such as 0.1 + 0.2."""
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
 def _is_a(value: Any, hint: Any) -> bool:
+    if hint is Any:
+        return True
+    if isinstance(hint, UnionType):
+        return any(_is_a(value, each) for each in get_args(hint))
+    if get_origin(hint) is dict:
+        return isinstance(value, dict) and all(_is_a(v, get_args(hint)[1]) for v in value.values())
     if get_origin(hint) is list:
         return isinstance(value, list) and all(_is_a(each, get_args(hint)[0]) for each in value)
     return isinstance(value, hint) or (isinstance(value, int) and isinstance(0.0, hint))

@@ -51,7 +51,7 @@ def tune(
         done = iter(sweep.run(jobs))
         tried |= {rate: [next(done) for _ in sweep.seeds] for rate in wanted}
         losses = {r: upper_median(vars(x)[x._figure[0]] for x in tried[r]) for r in sorted(tried)}
-        best = min(losses, key=lambda rate: or_infinity(losses[rate]))
+        best = best_rate(losses)
         wanted = [rate for rate in _neighbours(best) if rate not in tried] if grows else []
     note = f"rate {best:g}, the best of {len(tried)} from {min(tried):g} to {max(tried):g}"
     if best in (min(tried), max(tried)):
@@ -59,6 +59,11 @@ def tune(
     every = [run for runs in tried.values() for run in runs]
     facts = {"tuning_runs": len(every), "tuning": note}
     return [replace(run, **facts, **run._tuning_costs(every)) for run in tried[best]], losses
+
+
+def best_rate(losses: dict[float, float | None]) -> float:
+    """Return the rate with the lowest loss."""
+    return min(losses, key=lambda rate: or_infinity(losses[rate]))
 
 
 def ladder(lowest: float, highest: float) -> list[float]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import geometric_mean
 from typing import Any
 
@@ -15,6 +15,7 @@ from torch.optim import Optimizer
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend
 from hybridqml.compare.job import Driver, Job
+from hybridqml.compare.own import RunSetup, naming_failures
 
 START_RATE = 1e-3  # of a scheduler that measures its own
 
@@ -27,6 +28,18 @@ class Start:
     optimizer: Callable[[float], Optimizer]
     steps: int
     backend: Backend
+    seed: int = 0
+    values: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, job: Job, trained: Any, optimizer: Callable[[float], Optimizer]) -> Start:
+        """Return a job's start, on a backend with the job's seed."""
+        backend = job.backend._reseeded(job.seed)
+        return cls(trained, optimizer, job.steps, backend, job.seed, dict(job.point.values))
+
+    def setup(self, **trained: Any) -> RunSetup:
+        """Return what a user's function is told of the run."""
+        return RunSetup(self.backend, self.seed, self.steps, self.values, **trained)
 
 
 def train(
@@ -51,7 +64,8 @@ def train(
     with progress_bar(job.method.name, job.steps, "step", steps) as bar:
         for step, closure in bar:
             rate, began = _mean_rate(driver.optimizer), time.perf_counter()
-            is_finite = train_on(closure, driver)
+            with naming_failures(job.method, step, "steps"):
+                is_finite = train_on(closure, driver)
             rate = driver.optimizer.param_groups[0].get("measured_lr") or rate  # chosen in the step
             seconds += time.perf_counter() - began
             if step in recorded or not is_finite:
@@ -62,16 +76,14 @@ def train(
     return dict(
         zip(("at_steps", "losses", "rates"), map(list, zip(*curve, strict=True)), strict=True)
     ) | {
-        "name": job.method.name,
-        "seed": job.seed,
+        **job.facts(driver),
         "status": "finished" if is_finite else "diverged",
-        "measurements": len(getattr(driver.scheduler, "history", ())),
+        "measurements": len(driver.history),
         "fallbacks": driver.total("fallback"),
         "circuits": driver.total("circuits"),
         "shots": driver.total("shots"),
         "seconds": seconds,
         "tuning_runs": 0,
-        "tuning": job.method.tuning,
     }
 
 
@@ -88,4 +100,4 @@ def train_on(closure: Callable[[], Any], driver: Driver) -> bool:
 
 def _mean_rate(optimizer: Optimizer) -> float:
     rates = [float(group["lr"]) for group in optimizer.param_groups]
-    return geometric_mean(rates) if min(rates) > 0 else 0.0
+    return geometric_mean(rates) if all(0 < rate < math.inf for rate in rates) else 0.0

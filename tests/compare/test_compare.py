@@ -135,25 +135,26 @@ def test_a_failed_save_changes_nothing(report, tmp_path):
 def test_a_version_1_report_opens_whole(tmp_path):
     sample = json.loads((SAMPLES / "report_v1.json").read_text())
     hq.Report.load(SAMPLES / "report_v1.json").save(tmp_path)
+    unvaried = {"values": {}, "backend": None}
     # That version did not count fallbacks, which only a run with circuits can have had.
     runs = [
-        run | {"fallbacks": None if run["circuits"] else 0, "peak_gap": None}
+        run | {"fallbacks": None if run["circuits"] else 0, "peak_gap": None} | unvaried
         for run in sample["runs"]
     ]
-    migrated = sample | {"format_version": 3, "kind": "least-squares", "runs": runs}
+    migrated = sample | {"format_version": 4, "kind": "least-squares", "runs": runs}
     assert json.loads((tmp_path / "report.json").read_text()) == migrated
-    for change, message in (({"format_version": 4}, "Upgrade"), ({"runs": [{}]}, "not a whole")):
+    for change, message in (({"format_version": 5}, "Upgrade"), ({"runs": [{}]}, "not a whole")):
         (tmp_path / "report.json").write_text(json.dumps(sample | change))
         with pytest.raises(hq.InputError, match=message):
             hq.Report.load(tmp_path)
 
 
-@pytest.mark.parametrize("name", [f"{k}report_v{v}.json" for k in ("", "network_") for v in "23"])
+@pytest.mark.parametrize("name", [f"{k}report_v{v}.json" for k in ("", "network_") for v in "234"])
 def test_a_later_report_opens_whole(name, tmp_path):
     hq.Report.load(SAMPLES / name).save(tmp_path)
     sample, saved = (json.loads(p.read_text()) for p in (SAMPLES / name, tmp_path / "report.json"))
     saved["runs"] = [{key: run[key] for key in sample["runs"][0]} for run in saved["runs"]]
-    assert saved == sample | {"format_version": 3}
+    assert saved == sample | {"format_version": 4}
 
 
 @pytest.mark.parametrize("name", ["report_v3.json", "network_report_v3.json"])
@@ -274,6 +275,17 @@ def test_an_interrupted_sweep_resumes_and_a_changed_one_does_not(tmp_path, monke
 
 def test_processes_match_a_serial_run():
     assert untimed(hq.compare(X, Y, n_jobs=2, **SWEEP)) == untimed(hq.compare(X, Y, **SWEEP))
+
+
+def test_processes_match_a_serial_run_of_varied_values():
+    def mine(optimizer, run):
+        return hq.QuantumAdaptiveLR(
+            optimizer, run.problem, beta=run.values["b"], backend=run.backend
+        )
+
+    own = {"schedulers": {"mine": mine}, "vary": {"b": [0.1, 1], "shots": [500]}, "methods": []}
+    run = partial(hq.compare, X, Y, **SWEEP | own)
+    assert untimed(run(n_jobs=2)) == untimed(run())
 
 
 def test_a_dask_sweep_waits_for_workers_and_matches_a_serial_run(monkeypatch):

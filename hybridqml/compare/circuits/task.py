@@ -16,8 +16,10 @@ from torch.optim import Optimizer
 from hybridqml._random import seeded
 from hybridqml.backend import off_the_record
 from hybridqml.compare.job import Driver, Job, Method
+from hybridqml.compare.own import SchedulerFactory, drive
 from hybridqml.compare.results import CircuitRun, Result
 from hybridqml.compare.training import START_RATE, Start, train
+from hybridqml.compare.vary import arguments_among, keys_of
 from hybridqml.errors import InputError
 from hybridqml.optim.overlap.scheduler import QuantumOverlapLR
 
@@ -26,8 +28,9 @@ _CURVE_POINTS = 50
 
 def _overlap(start: Start, lr: float) -> Driver:
     (angles, energy), optimizer = start.trained, start.optimizer(lr)
+    options: dict[str, Any] = {"total_steps": start.steps} | arguments_among(start.values)
     scheduler = QuantumOverlapLR(
-        optimizer, energy, total_steps=start.steps, backend=start.backend, synchronize=False
+        optimizer, energy, backend=start.backend, synchronize=False, **options
     )
     return Driver(optimizer, scheduler, lambda *_: scheduler.step(angles))
 
@@ -42,8 +45,16 @@ class CircuitTask:
     optimum: float
 
     result: ClassVar[type[Result]] = CircuitRun
-    measured: ClassVar = Method("quantum-overlap", _overlap, quantum=True, revision=1)
+    measured: ClassVar = Method(
+        "quantum-overlap", _overlap, quantum=True, revision=1, keys=keys_of(QuantumOverlapLR)
+    )
     grid: ClassVar = 0.003, 0.3
+
+    @staticmethod
+    def own(factory: SchedulerFactory, start: Start, lr: float) -> Driver:
+        """Build a user's scheduler."""
+        angles, energy = start.trained
+        return drive(factory, start.optimizer(lr), start.setup(circuit=energy), angles)
 
     def fingerprint(self) -> object:
         """Try the user's code, and return what it does. A device is known by its name and shots."""
@@ -64,6 +75,13 @@ class CircuitTask:
         """Return what names a job's run on disk."""
         return [job.method.name, job.settings["lr"], job.seed, job.steps, *backend]
 
+    def start(self, job: Job, energy: qml.QNode | None = None) -> tuple[torch.Tensor, Driver]:
+        """Return new angles, and the method that trains them on a run's copy of the QNode."""
+        angles = self._new_angles()
+        optimizer = lambda rate: self.optimizer([angles], lr=rate)  # noqa: E731
+        start = Start.of(job, (angles, energy or self.energy), optimizer)
+        return angles, job.method.build(start, **job.settings)
+
     def run(self, job: Job) -> CircuitRun:
         """Train once."""
         device = self.energy.device
@@ -81,10 +99,7 @@ class CircuitTask:
             return float(value)
 
         with seeded(job.seed), torch.enable_grad(), tracker:
-            angles = self._new_angles()
-            optimizer = lambda rate: self.optimizer([angles], lr=rate)  # noqa: E731
-            start = Start((angles, energy), optimizer, job.steps, job.backend._reseeded(job.seed))
-            driver = job.method.build(start, **job.settings)
+            angles, driver = self.start(job, energy)
             found = train(job, driver, repeat(partial(energy, angles)), judge, _CURVE_POINTS)
         losses, (circuits, shots) = found.pop("losses"), spent[-1]
         is_finite, tests = found["status"] == "finished", found["circuits"]

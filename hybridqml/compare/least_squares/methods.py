@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import torch
-from torch.optim import SGD, Adam, Optimizer
-from torch.optim.lr_scheduler import CosineAnnealingLR, LRScheduler, ReduceLROnPlateau, StepLR
+from torch.optim import SGD, Adam
+from torch.optim.lr_scheduler import CosineAnnealingLR, StepLR
 
 from hybridqml._inputs import Array
 from hybridqml.backend import Backend
-from hybridqml.compare.job import Driver, Method
+from hybridqml.compare.job import Driver, Method, Point
 from hybridqml.compare.least_squares import tuning
 from hybridqml.compare.least_squares.task import Task
-from hybridqml.errors import InputError
+from hybridqml.compare.own import RunSetup, SchedulerFactory, drive
+from hybridqml.compare.vary import arguments_among, keys_of
 from hybridqml.optim.adaptive import QuantumAdaptiveLR
 from hybridqml.optim.least_squares import LeastSquares
 from hybridqml.optim.polyak import QuantumPolyakLR
 
-SchedulerFactory: TypeAlias = Callable[[Optimizer], LRScheduler]
+_THESIS: dict[str, Any] = {"beta": 0.3, "every": 10}
 
 
 @dataclass(frozen=True)
@@ -32,27 +33,33 @@ class Start:
     task: Task
     backend: Backend
     max_passes: int | None
+    seed: int
+    steps: int
+    values: dict[str, Any]
+
+    @property
+    def problem(self) -> LeastSquares:
+        """The regression, as a scheduler takes it."""
+        return LeastSquares(self.task.factor, self.task.projected)
 
 
-def _polyak(start: Start) -> Driver:
-    optimizer = SGD([start.weights], lr=1 / float(start.task.curvatures[0]), momentum=0.9)
+def _polyak(start: Start, lr: float | None = None) -> Driver:
+    optimizer = SGD([start.weights], lr=lr or 1 / float(start.task.curvatures[0]), momentum=0.9)
     return Driver(optimizer, QuantumPolyakLR(optimizer, **_quantum_arguments(start)))
 
 
 def _adaptive(start: Start, lr: float) -> Driver:
     optimizer = SGD([start.weights], lr=lr)
-    settings: dict[str, Any] = {"beta": tuning.ADAPTIVE_BETA, "every": tuning.ADAPTIVE_EVERY}
-    return Driver(optimizer, QuantumAdaptiveLR(optimizer, **settings | _quantum_arguments(start)))
+    return Driver(optimizer, QuantumAdaptiveLR(optimizer, **_THESIS | _quantum_arguments(start)))
 
 
 def _quantum_arguments(start: Start) -> dict[str, Any]:
-    task = start.task
     return {
-        "problem": LeastSquares(task.factor, task.projected),
+        "problem": start.problem,
         "backend": start.backend,
         "max_passes": start.max_passes,
         "synchronize": False,
-    }
+    } | arguments_among(start.values)
 
 
 def _constant(start: Start, lr: float, momentum: float = 0.0) -> Driver:
@@ -73,17 +80,10 @@ def _adam(start: Start, lr: float, beta1: float) -> Driver:
     return Driver(Adam([start.weights], lr=lr, betas=(beta1, 0.999)))
 
 
-def _custom(factory: SchedulerFactory, start: Start, lr: float) -> Driver:
-    optimizer = SGD([start.weights], lr=lr)
-    scheduler = factory(optimizer)
-    if not isinstance(scheduler, LRScheduler):
-        raise InputError(
-            f"A function in schedulers returned {type(scheduler).__name__}. It must take the "
-            "optimizer and return a torch scheduler."
-        )
-    if isinstance(scheduler, ReduceLROnPlateau):  # torch's one scheduler that takes the loss
-        return Driver(optimizer, scheduler, lambda loss, _: scheduler.step(loss.item()))
-    return Driver(optimizer, scheduler)
+def own(factory: SchedulerFactory, start: Start, lr: float) -> Driver:
+    """Return SGD under one of the user's schedulers."""
+    run = RunSetup(start.backend, start.seed, start.steps, start.values, start.problem)
+    return drive(factory, SGD([start.weights], lr=lr), run)
 
 
 class _LineSearch:
@@ -155,13 +155,23 @@ def _ratio(top: Any, bottom: Any) -> float:
 
 
 _BUILT_IN = [
-    Method("quantum-polyak", _polyak, "untuned, with momentum", quantum=True),
+    Method(
+        "quantum-polyak",
+        _polyak,
+        "untuned, with momentum",
+        quantum=True,
+        keys=keys_of(QuantumPolyakLR),
+        tuning_at_lr="given: first rate {lr:g}, with momentum",
+    ),
     Method(
         "quantum-adaptive",
         _adaptive,
-        "β 0.3 every 10 steps; searched: first rate {lr:.4g}",
+        "β {beta:g} every {every} steps; searched: first rate {lr:.4g}",
         tuning.tune_adaptive,
         quantum=True,
+        keys=keys_of(QuantumAdaptiveLR),
+        defaults=_THESIS,
+        tuning_at_lr="β {beta:g} every {every} steps; given: first rate {lr:g}",
     ),
     Method("best-constant", _constant, "searched: rate {lr:.4g}", tuning.tune_constant),
     Method(
@@ -175,14 +185,25 @@ _BUILT_IN = [
         _step_decay,
         "searched: rate {lr:.4g}, halved every {period:.0f} steps",
         tuning.tune_step_decay,
+        keys=("lr",),
+        tuning_at_lr="given: rate {lr:g}; halved every {period:.0f} steps, as at its best rate",
     ),
     Method(
         "cosine",
         _cosine,
         "searched: swings between {lr:.4g} and 0, {period:.0f} steps each way",
         tuning.tune_cosine,
+        keys=("lr",),
+        tuning_at_lr="given: rate {lr:g}; {period:.0f} steps each way, as at its best rate",
     ),
-    Method("adam", _adam, "searched: rate {lr:.4g}, β₁ {beta1:.4g}", tuning.tune_adam),
+    Method(
+        "adam",
+        _adam,
+        "searched: rate {lr:.4g}, β₁ {beta1:.4g}",
+        tuning.tune_adam,
+        keys=("lr",),
+        tuning_at_lr="given: rate {lr:g}; β₁ {beta1:.4g}, as at its best rate",
+    ),
     Method("line-search", partial(_steered, _LineSearch), "untuned: exact, on the full loss"),
     Method(
         "barzilai-borwein",
@@ -206,12 +227,17 @@ _BUILT_IN = [
 METHODS = {method.name: method for method in _BUILT_IN}
 
 
+def at_point(method: Method, point: Point) -> Method:
+    """Return a method whose row does not speak of β where a user's rule stands in for it."""
+    if method.custom or point.values.get("rule") is None:
+        return method
+    return replace(
+        method,
+        tuning="given rule every {every} steps; first rate {lr:.4g}, searched for the thesis's",
+        tuning_at_lr="given rule every {every} steps; given: first rate {lr:g}",
+    )
+
+
 def at_rate(rate: float) -> Method:
     """Return SGD at one of the user's rates."""
     return Method(f"constant-{rate!r}", _constant, "given: rate {lr:g}", variants=[{"lr": rate}])
-
-
-def with_scheduler(name: str, factory: SchedulerFactory) -> Method:
-    """Return SGD under one of the user's schedulers."""
-    tuning_note = "given, from the best constant rate {lr:.4g}"
-    return Method(name, partial(_custom, factory), tuning_note, tuning.tune_constant, custom=True)

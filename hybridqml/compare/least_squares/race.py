@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hybridqml._inputs import ArrayLike, one_of, real_number, takes_one_argument, whole_number
+from hybridqml._inputs import ArrayLike, one_of, real_number, whole_number
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend, check_backend
-from hybridqml.compare.engine import Sweep, listed, open_sweep
-from hybridqml.compare.job import Job, Method
+from hybridqml.compare.engine import Sweep, job_at, listed, open_sweep
+from hybridqml.compare.job import Method, Point
 from hybridqml.compare.least_squares import methods as known
-from hybridqml.compare.least_squares.methods import SchedulerFactory
 from hybridqml.compare.least_squares.task import TARGET, Task, make_task
 from hybridqml.compare.least_squares.training import Regression
 from hybridqml.compare.least_squares.tuning import fewest_constant_steps, tune_constant
+from hybridqml.compare.own import SchedulerFactory, own_methods
 from hybridqml.compare.report import Report
+from hybridqml.compare.vary import Grid
 from hybridqml.errors import InputError
 
 _BUDGET_RANGE = (200, 20_000)
 _BATCH_BUDGET = 2_000
 _YARDSTICK_BUDGET = 200_000
+
+_Search = tuple[Callable[..., dict[str, float]], tuple[tuple[str, Any], ...]]
 
 
 def compare(
@@ -42,6 +45,7 @@ def compare(
     max_passes: int | None = None,
     cluster: str | None = None,
     checkpoint: str | Path | None = None,
+    vary: Mapping[str, Iterable[Any]] | None = None,
 ) -> Report:
     """Race the quantum schedulers against tuned classical methods on a linear regression.
 
@@ -60,7 +64,8 @@ def compare(
             `quantum-adaptive`, `best-constant`, `best-momentum`, `step-decay`, `cosine`, `adam`,
             `line-search`, `barzilai-borwein`, `craig` and `conjugate-gradients`.
         schedulers: Names and functions from an optimizer to any torch scheduler. Each gets SGD at
-            the best constant rate.
+            the best constant rate. A function of `(optimizer, run)` also gets the run's `problem`,
+            `backend`, `seed`, `steps` and `values`.
         batch_size: Rows per step, or `None` for all.
         standardize: Scale each feature to zero mean and unit variance.
         intercept: Fit a constant term.
@@ -70,6 +75,10 @@ def compare(
         max_passes: Passed to the quantum schedulers; 1 turns amplitude amplification off.
         cluster: The address of a Dask scheduler to run on, in place of `n_jobs`.
         checkpoint: A folder that keeps each finished run. The same call then resumes from it.
+        vary: Names and lists of values to sweep. `shots` sets the backend's, and `lr` the first
+            rate, except in the `best-*` rows. A quantum scheduler takes the keys that are its
+            arguments, and a function of `(optimizer, run)` finds all of them in `run.values`. Each
+            method runs at every combination of the keys that it takes.
 
     Examples:
         >>> import hybridqml as hq
@@ -81,6 +90,7 @@ def compare(
         1   best-constant     11
     """
     chosen = _choose_methods(methods, rates, schedulers)
+    varied = Grid(vary, chosen, backend := check_backend(backend))
     counts = {"batch_size": batch_size, "max_steps": max_steps, "max_passes": max_passes}
     batch_size, max_steps, max_passes = (
         None if value is None else whole_number(value, name) for name, value in counts.items()
@@ -88,19 +98,22 @@ def compare(
     task = make_task(X, y, standardize=standardize, intercept=intercept, batch_size=batch_size)
     budget = max_steps or _default_budget(task)
     regression = Regression(task, max_passes)
-    for method in (method for method in chosen if method.quantum):
+    rows = [
+        (known.at_point(each, point), point) for each in chosen for point in varied.points(each)
+    ]
+    for method, point in (row for row in rows if row[0].quantum):
         # Building a scheduler refuses what it cannot simulate, before any time is spent.
-        trial = Job(method, {"lr": 1.0} if method.tune else {}, 0, check_backend(backend), budget)
-        regression.start(trial, {})
+        settings = {"lr": 1.0} if method.tune else {}
+        regression.start(job_at(point, method, settings, 0, backend, budget), {})
     with open_sweep(regression, seeds, backend, n_jobs, cluster, checkpoint) as sweep:
-        jobs, tuned = [], _tuned(chosen, sweep, budget)
-        for method in chosen:
+        jobs = []
+        for (method, point), settings in zip(rows, _tuned(rows, sweep, budget), strict=True):
             is_yardstick = method.tune is tune_constant and not method.custom
             steps = (
                 _YARDSTICK_BUDGET if is_yardstick and not (max_steps or task.batch_size) else budget
             )
-            repeats = sweep.seeds if _is_random(method, task, sweep.backend) else sweep.seeds[:1]
-            jobs += [sweep.job(method, tuned.get(method.tune, {}), seed, steps) for seed in repeats]
+            repeats = sweep.seeds if _is_random(method, point, task, backend) else sweep.seeds[:1]
+            jobs += [sweep.job(method, settings, seed, steps, point) for seed in repeats]
         return sweep.report(
             sweep.run(jobs),
             samples=task.samples,
@@ -113,6 +126,7 @@ def compare(
             batch_size=task.batch_size,
             max_steps=budget,
             max_passes=max_passes,
+            **varied.settings(),
         )
 
 
@@ -126,17 +140,8 @@ def _choose_methods(
     for rate in [] if rates is None else listed(rates):
         method = known.at_rate(real_number(rate, "Each rate", low=1e-300))
         chosen[method.name] = method
-    if not isinstance(schedulers, Mapping | None):
-        raise InputError("schedulers must be a dict from names to functions of the optimizer.")
-    for name, factory in (schedulers or {}).items():
-        if name in chosen or name in known.METHODS:
-            raise InputError(f"The name {name!r} is taken. Give your scheduler another.")
-        if not takes_one_argument(factory):
-            raise InputError(
-                f"schedulers[{name!r}] must be a function of the optimizer alone, such as "
-                "functools.partial(StepLR, step_size=10)."
-            )
-        chosen[str(name)] = known.with_scheduler(str(name), factory)
+    for method in own_methods(schedulers, [*chosen, *known.METHODS], known.own, tune_constant):
+        chosen[method.name] = method
     if not chosen:
         raise InputError("There is nothing to compare. Name at least one method or rate.")
     return list(chosen.values())
@@ -148,18 +153,30 @@ def _default_budget(task: Task) -> int:
     return min(max(2 * fewest_constant_steps(task)[1], _BUDGET_RANGE[0]), _BUDGET_RANGE[1])
 
 
-def _is_random(method: Method, task: Task, backend: Backend) -> bool:
+def _is_random(method: Method, point: Point, task: Task, backend: Backend) -> bool:
     uses_batches = task.batch_size is not None and not method.full_batch
-    return uses_batches or (method.quantum and backend.shots is not None) or method.custom
+    uses_shots = method.quantum and point.values.get("shots", backend.shots) is not None
+    return uses_batches or uses_shots or method.custom or not point.is_plain
 
 
-def _tuned(methods: list[Method], sweep: Sweep, budget: int) -> dict[Any, dict[str, float]]:
-    """Return what each of the methods' searches finds."""
-    searches = list(dict.fromkeys(method.tune for method in methods if method.tune))
+def _tuned(rows: list[tuple[Method, Point]], sweep: Sweep, budget: int) -> list[dict[str, float]]:
+    """Return each row's settings. Rows that need the same search share it."""
+    wanted = [_search_for(*row) for row in rows]
+    searches = list(dict.fromkeys(filter(None, wanted)))
     work = partial(_search, budget=budget, seed=sweep.seeds[0])
     with progress_bar("Tuning", len(searches), "method", sweep.pool(work, searches)) as bar:
-        return {searches[index]: settings for index, settings in bar}
+        found = {searches[index]: settings for index, settings in bar}
+    return [found[search] if search else {} for search in wanted]
 
 
-def _search(regression: Regression, tune: Any, budget: int, seed: int) -> dict[str, float]:
-    return tune(regression.task, budget, seed)
+def _search_for(method: Method, point: Point) -> _Search | None:
+    # The searches of the classical schedules find more than a rate.
+    is_given = "lr" in point.values and (method.quantum or method.custom)
+    if method.tune is None or is_given:
+        return None
+    return method.tune, tuple(method.defaults_at(point).items())
+
+
+def _search(regression: Regression, search: _Search, budget: int, seed: int) -> dict[str, float]:
+    tune, options = search
+    return tune(regression.task, budget, seed, **dict(options))

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 import time
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
 from hybridqml._progress import progress_bar
+from hybridqml._random import seeded
 from hybridqml.compare.job import Driver, Job
 from hybridqml.compare.least_squares.methods import Start
 from hybridqml.compare.least_squares.task import TARGET, Task
+from hybridqml.compare.own import naming_failures
 from hybridqml.compare.results import Result, Run
-from hybridqml.errors import InputError, muted
+from hybridqml.errors import muted
 
 _DIVERGED = 1e12  # times the starting gap; methods that converge can rise by κ(X)² on the way
 _STALLED_STEPS = 100
@@ -44,7 +47,8 @@ class Regression:
         """Return zero weights and the method that trains them."""
         # A bare tensor, because building a layer would draw from torch's global generator.
         weights = torch.zeros(self.task.unknowns, dtype=torch.float64, requires_grad=True)
-        start = Start(weights, self.task, job.backend._reseeded(job.seed), self.max_passes)
+        backend, values = job.backend._reseeded(job.seed), dict(job.point.values)
+        start = Start(weights, self.task, backend, self.max_passes, job.seed, job.steps, values)
         return weights, job.method.build(start, **job.settings, **variant)
 
     def run(self, job: Job) -> Run:
@@ -54,7 +58,11 @@ class Regression:
             if job.method.full_batch
             else self
         )
-        with nullcontext() if job.method.custom else muted():  # the status says that a run stalled
+        with ExitStack() as stack:
+            if not job.method.custom:
+                stack.enter_context(muted())  # the status says that a run stalled
+            if job.method.takes_run or not job.point.is_plain:
+                stack.enter_context(seeded(job.seed))  # a user's rule may draw random numbers
             runs = [_train(own, job, variant) for variant in job.method.variants]
         return min(runs, key=lambda run: (run.steps or math.inf, run.gaps[-1]))
 
@@ -70,17 +78,11 @@ def _train(regression: Regression, job: Job, variant: dict[str, float]) -> Run:
     with torch.enable_grad(), progress_bar(job.method.name, job.steps, "step", steps) as bar:
         for step, batch in bar:
             driver.optimizer.zero_grad()
-            loss = torch.nn.functional.mse_loss(rows[batch] @ weights, targets[batch])
+            closure = partial(_loss, rows[batch], weights, targets[batch])
+            loss = closure()
             loss.backward()
-            try:
-                rate = driver.step(loss)
-            except ValueError as error:
-                if not job.method.custom:
-                    raise
-                raise InputError(
-                    f"Scheduler {job.method.name!r} failed at step {step} ({error}). If it has a "
-                    "fixed length, make max_steps the same."
-                ) from error
+            with naming_failures(job.method, step, "max_steps"):
+                rate = driver.step(loss, closure)
             with np.errstate(over="ignore", invalid="ignore"):
                 gap, before = float(task.gap(weights.detach().numpy())) / start_gap, gap
             peak = max(peak, gap if gap < _DIVERGED else _DIVERGED)
@@ -99,8 +101,7 @@ def _train(regression: Regression, job: Job, variant: dict[str, float]) -> Run:
     loss_now = task.optimal_loss + gap * start_gap
     at_steps, gaps, rates = map(list, zip(*curve, strict=True))
     return Run(
-        name=job.method.name,
-        seed=job.seed,
+        **job.facts(driver, **variant),
         status=status,
         steps=step if status == "reached" else None,
         final_loss=loss_now if math.isfinite(loss_now) else None,
@@ -108,13 +109,16 @@ def _train(regression: Regression, job: Job, variant: dict[str, float]) -> Run:
         shots=driver.total("shots"),
         passes=driver.total("passes", max),
         seconds=time.perf_counter() - began,
-        tuning=job.method.tuning.format(**job.settings, **variant),
         at_steps=at_steps,
         gaps=gaps,
         rates=[rate if math.isfinite(rate) else 0.0 for rate in rates],
         fallbacks=driver.total("fallback"),
         peak_gap=peak,
     )
+
+
+def _loss(rows: torch.Tensor, weights: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    return torch.nn.functional.mse_loss(rows @ weights, targets)
 
 
 def _tensor(array: np.typing.NDArray[np.float64]) -> torch.Tensor:

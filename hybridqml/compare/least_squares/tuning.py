@@ -21,8 +21,6 @@ from hybridqml.compare.least_squares.task import TARGET, Task
 Update: TypeAlias = Callable[[int, Array], Array]
 Settings: TypeAlias = dict[str, Array]
 
-ADAPTIVE_BETA, ADAPTIVE_EVERY = 0.3, 10
-
 _ROUNDS = 4
 _POINTS = {1: 33, 2: 17}  # per axis
 _DIVERGED = 1e6
@@ -102,7 +100,7 @@ def tune_cosine(task: Task, budget: int, seed: int) -> dict[str, float]:
     return _tune_schedule(task, budget, seed, cosine)
 
 
-def tune_adaptive(task: Task, budget: int, seed: int) -> dict[str, float]:
+def tune_adaptive(task: Task, budget: int, seed: int, beta: float, every: int) -> dict[str, float]:
     """Return `QuantumAdaptiveLR`'s best first `lr`. The model's distances are exact."""
     solution = normalise(np.linalg.lstsq(task.factor, task.projected)[0])[0]
 
@@ -114,9 +112,9 @@ def tune_adaptive(task: Task, budget: int, seed: int) -> dict[str, float]:
 
         def update(step: int, gradient: Array) -> Array:
             weights[:] -= (move := rates * gradient)
-            if step % ADAPTIVE_EVERY == 0:
+            if step % every == 0:
                 cosines = np.abs(weights @ solution) / np.linalg.norm(weights, axis=1)
-                rates[:, 0] /= 1 + (1 - np.sqrt((1 - cosines).clip(0))) * ADAPTIVE_BETA
+                rates[:, 0] /= 1 + (1 - np.sqrt((1 - cosines).clip(0))) * beta
             return move
 
         return update

@@ -16,8 +16,10 @@ from torch.optim import Optimizer
 from hybridqml._random import seeded
 from hybridqml.compare.job import Driver, Job, Method
 from hybridqml.compare.networks.examples import Examples, raw
+from hybridqml.compare.own import SchedulerFactory, drive
 from hybridqml.compare.results import NetworkRun, Result
 from hybridqml.compare.training import START_RATE, Start, train
+from hybridqml.compare.vary import arguments_among, keys_of
 from hybridqml.errors import HybridQMLError, InputError
 from hybridqml.optim.layerwise.groups import layer_groups
 from hybridqml.optim.layerwise.scheduler import QuantumLayerwiseLR
@@ -28,8 +30,9 @@ _JUDGED_AT_ONCE = 8  # batches; without a graph they take about the memory of on
 
 def _layerwise(start: Start, lr: float) -> Driver:
     optimizer = start.optimizer(lr)
+    options = {"total_steps": start.steps} | arguments_among(start.values)
     scheduler = QuantumLayerwiseLR(
-        optimizer, start.trained, total_steps=start.steps, backend=start.backend, synchronize=False
+        optimizer, start.trained, backend=start.backend, synchronize=False, **options
     )
     return Driver(optimizer, scheduler, lambda _, closure: scheduler.step(closure))
 
@@ -46,8 +49,15 @@ class Task:
     steps: int
     batch_size: int
     result: ClassVar[type[Result]] = NetworkRun
-    measured: ClassVar = Method("quantum-layerwise", _layerwise, quantum=True, revision=1)
+    measured: ClassVar = Method(
+        "quantum-layerwise", _layerwise, quantum=True, revision=1, keys=keys_of(QuantumLayerwiseLR)
+    )
     grid: ClassVar = 1e-4, 0.1
+
+    @staticmethod
+    def own(factory: SchedulerFactory, start: Start, lr: float) -> Driver:
+        """Build a user's scheduler."""
+        return drive(factory, start.optimizer(lr), start.setup(model=start.trained))
 
     def key(self, job: Job, backend: list[Any]) -> list[Any]:
         """Return what names a job's run on disk."""
@@ -57,8 +67,7 @@ class Task:
         """Return a new model, and the method that trains it."""
         model = self.new_model()
         optimizer = lambda rate: self.optimizer(layer_groups(model), lr=rate)  # noqa: E731
-        start = Start(model, optimizer, self.steps, job.backend._reseeded(job.seed))
-        return model, job.method.build(start, **job.settings)
+        return model, job.method.build(Start.of(job, model, optimizer), **job.settings)
 
     def run(self, job: Job) -> NetworkRun:
         """Train once."""
