@@ -10,6 +10,7 @@ nav:
   - schedulers.md
   - trainers.md
   - solver.md
+  - layers.md
   - structured.md
   - binary-networks.md
   - pca.md

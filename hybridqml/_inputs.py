@@ -73,7 +73,7 @@ def as_array(
 ) -> Array:
     """Return a finite float64 or complex128 copy. `first_row` offsets the rows in messages."""
     check_entries(check_shape(value, name, ndim), name)
-    array = _to_numeric(value, name)
+    array = as_numbers(value, name)
     if np.iscomplexobj(array) and not allow_complex:
         raise InputError(f"{name} is complex, but must be real. Pass {name}.real if you mean it.")
     finite = np.isfinite(array)
@@ -88,8 +88,10 @@ def as_array(
     return array
 
 
-def _to_numeric(value: ArrayLike, name: str) -> Array:
+def as_numbers(value: ArrayLike, name: str) -> Array:
+    """Return a float64 or complex128 copy of any shape."""
     if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
+        _refuse_transforms(value, name)
         wide = torch.complex128 if value.is_complex() else torch.float64
         return value.detach().to_dense().to("cpu", wide, copy=True).numpy(force=True)
     if _is_statevector(value):
@@ -112,6 +114,32 @@ def _to_numeric(value: ArrayLike, name: str) -> Array:
         raise InputError(f"{name} holds text or dates. Encode them as numbers, or leave them out.")
     # Widening first keeps the norm of small integers from overflowing.
     return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, order="C")
+
+
+def _refuse_transforms(tensor: torch.Tensor, name: str) -> None:
+    import torch
+
+    if torch.func.debug_unwrap(tensor) is not tensor:
+        raise InputError(
+            f"{name} comes from torch.vmap or torch.func, which cannot run circuits. Pass a batch "
+            "as leading dimensions, and use backward or torch.autograd.grad."
+        )
+    if (
+        tensor.layout == torch.strided
+        and torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    ):
+        raise InputError(
+            f"{name} has a forward-mode tangent, which a circuit would drop. Use backward or "
+            "torch.autograd.grad."
+        )
+
+
+def refuse_gradient(value: ArrayLike, name: str, advice: str = "Detach it") -> None:
+    """Refuse an argument that autograd is recording, where no gradient would reach it."""
+    if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
+        _refuse_transforms(value, name)
+        if value.requires_grad and torch.is_grad_enabled():
+            raise InputError(f"{name} requires a gradient, but none can reach it. {advice}.")
 
 
 def dtypes_of(value: ArrayLike) -> list[Any]:
@@ -153,6 +181,9 @@ def whole_number(value: object, name: str, minimum: int = 1) -> int:
 
 def real_number(value: Any, name: str, low: float = 0.0, high: float = math.inf) -> float:
     """Return `value` as a finite float from `low` to `high`."""
+    if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
+        _refuse_transforms(value, name)
+        value = value.detach()
     scalar = isinstance(value, numbers.Real) or (hasattr(value, "item") and not shape_of(value))
     if not (scalar and math.isfinite(value) and low <= value <= high):
         span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"

@@ -26,6 +26,7 @@ SECTIONS = {
     "templates": "solver",
     "qrisp": "solver",
     "sizes": "solver",
+    "batched": "solver",
     "structured": "structured",
     "peers": "structured",
     "devices": "devices",

@@ -6,6 +6,7 @@ from hybridqml.backend.noise import depolarizing_noise
 from hybridqml.backend.options import Backend, check_backend
 from hybridqml.backend.sampler import Sampler, warn_if_untrusted
 from hybridqml.backend.targets import describe, fingerprint
+from hybridqml.backend.together import together
 
 __all__ = [
     "Backend",
@@ -16,6 +17,7 @@ __all__ = [
     "describe",
     "fingerprint",
     "off_the_record",
+    "together",
     "warn_if_untrusted",
 ]
 

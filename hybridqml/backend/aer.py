@@ -11,13 +11,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pennylane as qml
 from qiskit import QuantumCircuit
 
 from hybridqml._inputs import Array
 from hybridqml._progress import progress_bar
 from hybridqml.backend.internals import PluginDevice
 from hybridqml.backend.noise import noisy_basis
-from hybridqml.backend.simulator import Simulator
+from hybridqml.backend.simulator import RowSimulator, Simulator
 from hybridqml.backend.translate import OWN_GATES, append_all, to_elementary
 
 _HELD_ENTRIES = 2**21  # of the gates' tables; each takes about 100 bytes on its way into Aer
@@ -37,6 +38,42 @@ class DirectAerDevice(PluginDevice):
         method = "statevector" if noise_model is None else "density_matrix"
         simulator = Simulator(method=method, noise_model=noise_model, seed_simulator=seed)
         super().__init__(wires, backend=simulator)
+
+    def expand_fn(self, circuit: Any, max_expansion: int = 10) -> Any:
+        """Decompose the gates. The stock device is slow to list those that it knows."""
+        if any(each.obs is not None for each in circuit.measurements):
+            return super().expand_fn(circuit, max_expansion)
+        with qml.QueuingManager.stop_recording():
+            return circuit.copy(operations=list(self._expanded(circuit.operations)))
+
+    def probabilities(self, tapes: Sequence[Any]) -> list[Array]:
+        """Return the exact result of tapes that end in `qml.probs`, from as few jobs as fit."""
+        found: list[Array] = []
+        waiting: list[QuantumCircuit] = []
+        held = 0
+        for tape in tapes:
+            operations = list(self._expanded(tape.operations))
+            if (entries := sum(map(self._entries_of, operations))) + held > _HELD_ENTRIES:
+                found, waiting, held = found + self._run_together(waiting), [], 0
+            if entries > _HELD_ENTRIES:  # it has to run in pieces
+                found.append(qml.execute([tape], self, diff_method=None)[0])
+                continue
+            waiting.append(circuit := QuantumCircuit(max(tape.wires) + 1))
+            append_all(circuit, operations, native=True)
+            circuit.save_probabilities(list(tape.measurements[0].wires)[::-1])
+            held += entries + 2 ** len(tape.measurements[0].wires) // _ENTRIES_PER_GATE
+        return found + self._run_together(waiting)
+
+    def _run_together(self, circuits: list[QuantumCircuit]) -> list[Array]:
+        saved = RowSimulator(method="statevector").saved(circuits, {}) if circuits else []
+        return [each["probabilities"] for each in saved]
+
+    def _expanded(self, operations: Sequence[Any]) -> Iterator[Any]:
+        for operation in operations:
+            if operation.name in self.operations:
+                yield operation
+            else:
+                yield from self._expanded(operation.decomposition())
 
     def create_circuit_object(self, operations: Sequence[Any], **kwargs: Any) -> None:
         """Translate the operations, and end with the saved state or with measurements."""

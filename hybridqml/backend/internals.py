@@ -12,7 +12,7 @@ from typing import Any
 from autograd.tracer import isbox
 from pennylane_qiskit import AerDevice
 from qiskit import QuantumCircuit
-from qiskit.circuit import Instruction
+from qiskit.circuit import CircuitInstruction, Instruction
 from qiskit_aer import AerSimulator
 from qiskit_aer.jobs import aerjob
 
@@ -53,6 +53,12 @@ class Diagonal(Instruction):
     def __init__(self, entries: Array) -> None:
         super().__init__("diagonal", len(entries).bit_length() - 1, 0, [])
         self._params = entries.tolist()
+
+
+def append_unchecked(circuit: QuantumCircuit, gate: Instruction, wires: list[int]) -> None:
+    """Append a gate without Qiskit's copy and checks, which cost more than Aer's run of it."""
+    qubits = circuit.qubits
+    circuit._append(CircuitInstruction(gate, [qubits[wire] for wire in wires]))
 
 
 def gate_errors(model: Any, name: str) -> tuple[ErrorTable, Any]:

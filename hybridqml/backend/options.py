@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -26,6 +26,16 @@ AER = "qiskit.aer"
 IDEAL = (AER, "hybridqml.aer", "lightning.qubit", "default.qubit")
 
 _MAX_SHOTS = 10**15
+
+
+class Spent(NamedTuple):
+    """Circuits and their shots. The difference of two is what ran between them."""
+
+    circuits: int = 0
+    shots: int = 0
+
+    def __sub__(self, earlier: Spent) -> Spent:
+        return Spent(self.circuits - earlier.circuits, self.shots - earlier.shots)
 
 
 class Backend:
@@ -51,6 +61,8 @@ class Backend:
 
     Attributes:
         jobs: Every `Job` that was sent, with its id and its counts.
+        spent: The `circuits` and `shots` so far, backward passes included. Subtract an earlier
+            value to count a stretch of code. A PCA and a race run on copies, and report their own.
 
     Examples:
         >>> import hybridqml as hq
@@ -77,6 +89,7 @@ class Backend:
         self.max_qubits = whole_number(max_qubits, "max_qubits")
         self.mitigate, self.before_job = bool(mitigate), before_job
         self.jobs: list[Job] = []
+        self.spent = Spent()
         self.sampler_options = _checked_options(device, sampler_options)
         self._streams = self._children = 0
         if before_job is not None and not takes_one_argument(before_job):
@@ -120,6 +133,7 @@ class Backend:
     def _reseeded(self, seed: int | None) -> Backend:
         fresh = copy.copy(self)
         fresh.seed, fresh._streams, fresh._children = seed, 0, 0
+        fresh.spent = Spent()
         return fresh
 
     def _check_device(self) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pennylane as qml
@@ -12,10 +13,11 @@ from hybridqml._inputs import Array
 from hybridqml._locks import process_lock
 from hybridqml.backend.circuit import Circuit, Tally, tally_of, to_qasm
 from hybridqml.backend.mitigation import UNTRUSTED
-from hybridqml.backend.options import Backend, check_backend
+from hybridqml.backend.options import Backend, Spent, check_backend
 from hybridqml.backend.simulator import draw_counts
 from hybridqml.backend.targets import target_of
 from hybridqml.backend.targets.target import Reading, Target
+from hybridqml.backend.together import submit
 from hybridqml.errors import LimitError, warn_accuracy
 
 
@@ -51,8 +53,12 @@ class Sampler:
         shots, widest = shots or self.shots, max(circuit.qubits for circuit in circuits)
         self._require_width(widest)
         if shots and self.target.draws_own_shots(widest):
-            return self.target.sample(circuits, shots, self._new_seed)
-        return [Reading(self.draw(self.exact(c), shots), shots, spent=shots or 0) for c in circuits]
+            sample = partial(self.target.sample, shots=shots, new_seed=self._new_seed)
+            readings = submit((id(self.backend), shots), sample, circuits)
+            self._spend(sum(r.circuits for r in readings), sum(r.spent for r in readings))
+            return readings
+        exact = self.exact_all(circuits)
+        return [Reading(self.draw(each, shots), shots, spent=shots or 0) for each in exact]
 
     def run(self, circuit: Circuit, shots: int | None = None) -> Array:
         """Return each outcome's frequency, for a result that has no place for its bias."""
@@ -62,8 +68,12 @@ class Sampler:
 
     def exact(self, circuit: Circuit) -> Array:
         """Return each outcome's probability."""
-        self._require_width(circuit.qubits)
-        return self.target.exact(circuit)
+        return self.exact_all([circuit])[0]
+
+    def exact_all(self, circuits: Sequence[Circuit]) -> list[Array]:
+        """Return the same for several circuits, which run as one batch."""
+        self._require_width(max(circuit.qubits for circuit in circuits))
+        return submit((id(self.backend), None), self.target.exact_all, circuits)
 
     def tally(self, circuit: Circuit) -> Tally:
         """Count the gates that the target would run."""
@@ -76,6 +86,7 @@ class Sampler:
     def draw(self, probabilities: Array, shots: int | None = None) -> Array:
         """Return frequencies sampled from a simulator's exact outcome distribution."""
         shots = shots or self.shots
+        self._spend(1, shots or 0)
         if shots is None:
             return probabilities
         counts = draw_counts(probabilities.ravel(), shots, self.generator())
@@ -92,6 +103,11 @@ class Sampler:
         self._require_width(circuit.qubits)
         qnode = self.target.qnode(circuit, self._new_seed())
         return qnode if self.target.is_exact(circuit.qubits) else qml.set_shots(qnode, self.shots)
+
+    def _spend(self, circuits: int, shots: int) -> None:
+        with process_lock("streams"):
+            spent = self.backend.spent
+            self.backend.spent = Spent(spent.circuits + circuits, spent.shots + shots)
 
     def _require_width(self, qubits: int) -> None:
         self.require(qubits, "This circuit", "Use a smaller problem")

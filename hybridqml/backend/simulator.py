@@ -31,9 +31,11 @@ class Simulator(AerSimulator):
 
 
 class RowSimulator(PlainResults, Simulator):
-    """The same, for one circuit with many rows of parameters."""
+    """The same, for one circuit with many rows of parameters, or many circuits without any."""
 
-    def saved(self, circuit: QuantumCircuit, binds: dict[Parameter, list[float]]) -> list[Any]:
+    def saved(
+        self, circuit: QuantumCircuit | list[QuantumCircuit], binds: dict[Parameter, list[float]]
+    ) -> list[Any]:
         """Return what each row's circuit saved, by label."""
         output = self.run(circuit, [binds] if binds else None, shots=1, seed_simulator=0).result()
         if not output["success"]:

@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Instruction, ParameterExpression, library
 
 from hybridqml._inputs import Array
-from hybridqml.backend.internals import Diagonal
+from hybridqml.backend.internals import Diagonal, append_unchecked
 
 OWN_GATES = {
     "Barrier",
@@ -116,7 +116,7 @@ def _append_unitary(circuit: QuantumCircuit, matrix: Array, qubits: list[int]) -
     if len(qubits) == 1 and matrix[0, 1] == matrix[1, 0] == 0:
         _append_phases(circuit, np.angle(np.diagonal(matrix)), qubits, native=False)
     else:
-        circuit.append(library.UnitaryGate(matrix, check_input=False), qubits)
+        append_unchecked(circuit, library.UnitaryGate(matrix, check_input=False), qubits)
 
 
 def _append_phases(circuit: QuantumCircuit, angles: Array, qubits: list[int], native: bool) -> None:
@@ -126,7 +126,7 @@ def _append_phases(circuit: QuantumCircuit, angles: Array, qubits: list[int], na
         return
     entries = np.exp(1j * angles)
     gate = Diagonal(entries) if native else library.DiagonalGate(entries.tolist())
-    circuit.append(gate, qubits, copy=False)
+    append_unchecked(circuit, gate, qubits)
 
 
 def _append_multiplexed_ry(
@@ -135,10 +135,12 @@ def _append_multiplexed_ry(
     target = qubits[0]
     if not native:
         circuit.append(library.UCRYGate(angles.tolist()), qubits)
+    elif len(qubits) == 1:
+        circuit.ry(float(angles[0]), target)
     elif len(qubits) - 1 <= _DENSE_CONTROLS:
         blocks, even = np.diag(np.cos(angles / 2).repeat(2)), 2 * np.arange(len(angles))
         blocks[even + 1, even], blocks[even, even + 1] = np.sin(angles / 2), -np.sin(angles / 2)
-        circuit.append(library.UnitaryGate(blocks, check_input=False), qubits)
+        append_unchecked(circuit, library.UnitaryGate(blocks, check_input=False), qubits)
     else:
         # RY is RZ seen from the Y axis, and a multiplexed RZ is one diagonal.
         circuit.sx(target)

@@ -66,7 +66,7 @@ class _Layout:
 
     def compare(self, state: Array, point: Array, copy: list[int], reduced: bool) -> None:
         self.solve(state)
-        prepare(point, copy)
+        Stage("Load \npoint", partial(prepare, point, copy), copy)
         swap_test(self.control, self.data, copy, reduced=reduced)
 
     def observe(

@@ -6,14 +6,16 @@ one. The derivative of a solve is more solves, and that of a fidelity is a signe
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 
-from hybridqml._inputs import Array, ArrayLike
+from hybridqml._inputs import Array, ArrayLike, as_numbers
 from hybridqml.errors import InputError
-from hybridqml.linalg.inverter import Inverter
+
+PullBack: TypeAlias = Callable[[Array], Sequence[Array | None]]
 
 
 def needs_grad(*inputs: ArrayLike) -> bool:
@@ -55,41 +57,32 @@ def fidelity(a: torch.Tensor, b: torch.Tensor, overlap: complex) -> torch.Tensor
     return inner(product, product).real / (inner(a, a).real * inner(b, b).real)
 
 
-class PseudoInverse(torch.autograd.Function):
-    """x = A⁺b, whose value is already measured (Golub and Pereyra, 1973, for the derivative)."""
+def measured(value: Array, pull_back: PullBack, *inputs: ArrayLike) -> torch.Tensor:
+    """Return a measured value, whose gradient `pull_back` turns into each input's."""
+    if not needs_grad(*inputs):
+        return torch.from_numpy(value)
+    tensors = (each.to_dense() if needs_grad(each) else None for each in inputs)
+    attached: torch.Tensor = _Measured.apply(value, pull_back, *tensors)
+    return attached
 
+
+class _Measured(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any,
-        matrix: torch.Tensor,
-        b: torch.Tensor,
-        x: Array,
-        inverter: Inverter,
-        solve: Callable[..., Array],
-    ) -> torch.Tensor:
-        """Return x, and keep what the backward pass needs."""
-        ctx.inverter, ctx.solve, ctx.shape = inverter, solve, b.shape
-        ctx.b, ctx.x = b.numpy(force=True).reshape(len(b), -1), x.reshape(len(x), -1)
-        ctx.real_inputs = (not matrix.is_complex(), not b.is_complex())
-        return torch.from_numpy(x.copy())
+    def forward(ctx: Any, value: Array, pull_back: PullBack, *inputs: Any) -> torch.Tensor:
+        ctx.pull_back = pull_back
+        ctx.kinds = [None if each is None else each.new_empty(0) for each in inputs]
+        return torch.from_numpy(value.copy())
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        """Solve with A† for b's gradient. A's takes up to two more solves if A is not square."""
         if torch.is_grad_enabled():
             raise InputError("A solve has first derivatives only. Leave out create_graph=True.")
-        rows, columns, solve, x = ctx.inverter.rows, ctx.inverter.columns, ctx.solve, ctx.x
-        g = gradient.numpy(force=True).reshape(x.shape)
-        u = solve(g, adjoint=True)
-        for_matrix = None
-        if ctx.needs_input_grad[0]:
-            for_matrix = -u @ x.conj().T
-            if rows.basis is not None:
-                for_matrix += rows.outside(ctx.b) @ solve(u).conj().T
-            if columns.basis is not None:
-                for_matrix += solve(x, adjoint=True) @ columns.outside(g).conj().T
-        gradients = (
-            None if array is None else torch.from_numpy((array.real if real else array).copy())
-            for array, real in zip((for_matrix, u.reshape(ctx.shape)), ctx.real_inputs, strict=True)
+        found = (
+            None
+            if kind is None
+            else torch.tensor(part if kind.is_complex() else np.real(part)).to(kind)
+            for kind, part in zip(
+                ctx.kinds, ctx.pull_back(as_numbers(gradient, "A gradient")), strict=False
+            )
         )
-        return (*gradients, None, None, None)
+        return None, None, *found

@@ -7,11 +7,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self, TypeAlias
 
 import numpy as np
 
-from hybridqml._inputs import Array, real_number
+from hybridqml._inputs import Array, real_number, refuse_gradient
 from hybridqml.backend import Sampler
 from hybridqml.circuits.amplify import angle_of, odd_below
 from hybridqml.circuits.experiments import Experiment
@@ -33,6 +34,7 @@ Design: TypeAlias = Callable[[Block], Experiment]
 
 def check_tol(tol: float) -> float:
     """Return `tol` if a circuit can guarantee it."""
+    refuse_gradient(tol, "tol")
     tol = real_number(tol, "tol", 0, 1)
     if tol < MIN_TOL:
         raise LimitError(f"tol={tol:g} is past the limit of {MIN_TOL:g}. Use a looser tol.")
@@ -110,7 +112,7 @@ class Inverter(ABC):
     def run_together(self, designs: Sequence[Design]) -> list[Outcome]:
         """Run experiments without amplification, as one job on a device."""
         if self.sampler.target.is_ideal:
-            return [self.run(design) for design in designs]
+            return [run(1, None) for run in self._simulated(designs)]
         return self._run_in_full(designs, 1, None)
 
     def run_amplified(self, design: Design, max_passes: int) -> Outcome:
@@ -128,27 +130,39 @@ class Inverter(ABC):
         outcome = run(passes, shots - spent.shots)
         return replace(outcome, resources=spent + outcome.resources)
 
+    def warm_up(self) -> None:
+        """Run whatever all experiments share."""
+        if self.sampler.target.is_ideal:
+            self._shortcut()
+
     def _shortcut(self) -> Block:
         """Return the block with the same accepted branch that is quickest to simulate."""
         return self.block
 
-    @abstractmethod
     def _cost(self, design: Design, passes: int, shots: int) -> Resources:
         """Return the resources of one circuit."""
+        circuit, clock = design(self.block).circuit(passes), self.block.clock_qubits
+        return Resources(
+            circuit.qubits, clock, 1, shots, passes, partial(self.sampler.tally, circuit)
+        )
 
     def _prepared(self, design: Design) -> Callable[[int, int | None], Outcome]:
         """Return a function that runs an experiment at any depth. A simulator runs it once."""
         if not self.sampler.target.is_ideal:
             return lambda passes, shots: self._run_in_full([design], passes, shots)[0]
-        short = design(self._shortcut())
-        exact = short.accepted(self.sampler.exact(short.circuit()))
+        return self._simulated([design])[0]
 
-        def run(passes: int, shots: int | None) -> Outcome:
+    def _simulated(self, designs: Sequence[Design]) -> list[Callable[[int, int | None], Outcome]]:
+        def run(design: Design, exact: Array, passes: int, shots: int | None) -> Outcome:
             shots = shots or self.sampler.shots
             frequencies = self._draw_amplified(exact, passes, shots)
             return Outcome(frequencies, shots, self._cost(design, passes, shots or 0))
 
-        return run
+        short = [design(self._shortcut()) for design in designs]
+        found = zip(
+            designs, short, self.sampler.exact_all([e.circuit() for e in short]), strict=True
+        )
+        return [partial(run, design, each.accepted(exact)) for design, each, exact in found]
 
     def _run_in_full(
         self, designs: Sequence[Design], passes: int, shots: int | None

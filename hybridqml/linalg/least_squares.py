@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,9 +19,9 @@ from hybridqml._inputs import (
     precision_of,
     real_number,
 )
-from hybridqml.backend import Backend, Sampler, warn_if_untrusted
+from hybridqml.backend import Backend, Sampler, check_backend, warn_if_untrusted
 from hybridqml.errors import InputError
-from hybridqml.linalg.gradients import on_graph
+from hybridqml.linalg.batches import Operand, right_side, solve_all
 from hybridqml.linalg.hhl.embedding import check_unknowns
 from hybridqml.linalg.readout import fidelity_of
 from hybridqml.linalg.results import Resources, Solution
@@ -33,7 +34,7 @@ def lstsq(
     X: ArrayLike,
     y: ArrayLike,
     *,
-    ridge: float = 0.0,
+    ridge: ArrayLike = 0.0,
     tol: float = 1e-3,
     backend: Backend | None = None,
     amplify: bool = False,
@@ -43,12 +44,12 @@ def lstsq(
     X may be tall, wide or rank-deficient. No intercept is added; append a column of ones for one.
     The result's `fit_quality` is |⟨y|Xx⟩| of the normalised vectors, from a SWAP test, and
     2 · (1 − fit_quality) bounds the relative squared residual of a fit without ridge. `x` is
-    differentiable with respect to torch inputs.
+    differentiable in X, y and the ridge. Leading dimensions are a batch, as in `solve`.
 
     Args:
         X: A real or complex matrix, with up to 512 columns.
         y: A vector with one entry per row of X, or a matrix of such columns.
-        ridge: The penalty on ‖x‖². It also lowers the condition number.
+        ridge: The penalty on ‖x‖². It also lowers the condition number. A batch may have one each.
         tol: See `HHL`.
         backend: See `HHL`.
         amplify: See `HHL`.
@@ -59,46 +60,46 @@ def lstsq(
         >>> fit.x.round(decimals=2), fit.fit_quality.round(decimals=3)
         (tensor([0.5000, 2.5000], dtype=torch.float64), tensor(0.9820, dtype=torch.float64))
     """
-    (rows, unknowns), targets = check_shape(X, "X", (2,)), check_shape(y, "y", (1, 2))
-    check_unknowns(unknowns, "X")
-    if targets[0] != rows:
-        raise InputError(f"X has {rows} rows but y has {targets[0]}. They must match.")
-    ridge = real_number(ridge, "ridge")
-    features = as_array(X, "X", (2,), allow_complex=True)
-    values = as_array(y, "y", (1, 2), allow_complex=True)
-
-    matrix, rhs = on_graph(X, features), on_graph(y, values)
-    if ridge:
-        matrix = torch.cat([matrix, math.sqrt(ridge) * torch.eye(unknowns, dtype=matrix.dtype)])
-        rhs = torch.cat([rhs, rhs.new_zeros(unknowns, *targets[1:])])
-    solver = _PseudoSolver(matrix, X, y, tol=tol, backend=backend, amplify=amplify)
-    solution = solver.solve(rhs)
-
-    x = solution.x.numpy(force=True).reshape(unknowns, -1)
-    sampler = Sampler(backend)
-    pairs = zip(values.reshape(rows, -1).T, x.T, strict=True)
-    qualities, costs = zip(
-        *(measure_fit_quality(features, *pair, sampler) for pair in pairs), strict=True
-    )
-    quality = torch.tensor(qualities, dtype=solution.x.dtype.to_real()).reshape(targets[1:])
-    return replace(solution, fit_quality=quality, resources=sum(costs, solution.resources))
+    prepare = partial(_RidgeSolver, y=y, tol=tol, backend=check_backend(backend), amplify=amplify)
+    matrices = Operand(X, "X", 2)
+    return solve_all(prepare, right_side(y, "y", matrices), matrices, Operand(ridge, "ridge", 0))
 
 
-class _PseudoSolver(LeastErrorSolver):
-    """HHL that takes a singular matrix, and keeps the precision of the inputs it was made from."""
+class _RidgeSolver(LeastErrorSolver):
+    """HHL on X, singular or not, with the ridge as further rows. It keeps the inputs' precision."""
 
-    def __init__(
-        self,
-        matrix: torch.Tensor,
-        X: ArrayLike,
-        y: ArrayLike,
-        *,
-        tol: float,
-        backend: Backend | None,
-        amplify: bool,
-    ) -> None:
-        self._originals = X, y
-        super().__init__(matrix, tol=tol, backend=backend, amplify=amplify)
+    def __init__(self, X: ArrayLike, ridge: ArrayLike, y: ArrayLike, **options: Any) -> None:
+        unknowns = check_shape(X, "X", (2,))[1]
+        check_unknowns(unknowns, "X")
+        self._originals, ridge = (X, y), real_number(ridge, "ridge")
+        self._features = as_array(X, "X", (2,), allow_complex=True)
+        penalty = math.sqrt(ridge) * np.eye(unknowns if ridge else 0, unknowns)
+        super().__init__(np.vstack([self._features, penalty]), **options)
+
+    def solve(self, b: ArrayLike) -> Solution:
+        solution, (rows, unknowns) = super().solve(b), self._features.shape
+        y, sampler = self._right_side(b)[:rows], Sampler(self._sampler.backend)
+        x = solution.x.numpy(force=True).reshape(unknowns, -1)
+        pairs = zip(y.reshape(rows, -1).T, x.T, strict=True)
+        qualities, costs = zip(
+            *(measure_fit_quality(self._features, *pair, sampler) for pair in pairs), strict=True
+        )
+        quality = torch.tensor(qualities, dtype=solution.x.dtype.to_real()).reshape(y.shape[1:])
+        return replace(solution, fit_quality=quality, resources=sum(costs, solution.resources))
+
+    def _right_side(self, b: ArrayLike, ndim: tuple[int, ...] = (1, 2)) -> Array:
+        rows, (given, *columns) = len(self._features), check_shape(b, "y", ndim)
+        if given != rows:
+            raise InputError(f"X has {rows} rows but y has {given}. They must match.")
+        y = as_array(b, "y", ndim, allow_complex=True)
+        return np.concatenate([y, np.zeros((self._shape[0] - rows, *columns))])
+
+    def _pull_back(self, *arguments: Any) -> list[Array | None]:
+        *of_rows, for_ridge = super()._pull_back(*arguments)
+        return [
+            *(None if each is None else each[: len(self._features)] for each in of_rows),
+            for_ridge,
+        ]
 
     @property
     def _is_least_squares(self) -> bool:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
 import torch
 
 from hybridqml.backend.circuit import Tally
+
+_QUICK_QUBITS, _QUICK_QUERIES = 16, 200
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,18 @@ class Resources:
     passes: int = 0
     _count: Callable[[], Tally] | None = field(default=None, repr=False, compare=False)
     degree: int = 0
+
+    def __repr__(self) -> str:
+        """Show the gates and the depth too, unless that would compile a large circuit."""
+        shown = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
+        is_quick = (
+            self.qubits <= _QUICK_QUBITS and self.passes * (self.degree or 1) <= _QUICK_QUERIES
+        )
+        if self._count and (is_quick or "_counted" in vars(self)):
+            shown |= {"gates": self.gates, "depth": self.depth}
+        elif self._count:
+            shown |= dict.fromkeys(("gates", "depth"), "<counted on first use>")
+        return f"Resources({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
     def __add__(self, other: Resources) -> Resources:
         largest = max(other, self, key=lambda part: (part.clock_qubits, part.passes, part.qubits))
@@ -89,7 +104,7 @@ class Solution:
         bias: Under noise, an estimate of how far that may have moved each entry; otherwise `None`.
         classical_factor: Whether b was first multiplied by the matrix's polar factor classically,
             as happens in least squares where that step is too costly for the circuit.
-        method: The algorithm that ran, `"hhl"` or `"qsvt"`.
+        method: The algorithm that ran, `"hhl"` or `"qsvt"`. A batch can have both.
     """
 
     x: torch.Tensor
@@ -101,6 +116,17 @@ class Solution:
     classical_factor: bool = False
     bias: torch.Tensor | None = None
     method: str = "hhl"
+
+    def __repr__(self) -> str:
+        shown = {name: value for name, value in vars(self).items() if value is not None}
+        if not self.resources.shots:
+            del shown["standard_error"]
+        shown["error_bound"] = float(f"{self.error_bound:.2g}")
+        lines = (
+            f"{name}={value!r},".replace("\n", "\n " + " " * len(name))
+            for name, value in shown.items()
+        )
+        return "Solution(\n" + textwrap.indent("\n".join(lines), "    ") + "\n)"
 
 
 class _Pair(NamedTuple):

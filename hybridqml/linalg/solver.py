@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Generic, Literal, Self, TypeVar, cast, overload
 
 import numpy as np
 import pennylane as qml
@@ -18,20 +21,23 @@ from hybridqml._inputs import (
     check_shape,
     normalise,
     one_of,
+    refuse_gradient,
     result_dtype,
 )
 from hybridqml._progress import progress_bar
-from hybridqml.backend import Circuit
+from hybridqml.backend import Backend, Circuit, Sampler
 from hybridqml.circuits import experiments
 from hybridqml.circuits.gates import Wires, check_registers
 from hybridqml.circuits.states import prepare
 from hybridqml.errors import InputError, LimitError
 from hybridqml.linalg import gradients, readout
-from hybridqml.linalg.inverter import MAX_PASSES, Inverter, check_tol
+from hybridqml.linalg.inverter import MAX_PASSES, Design, Inverter, check_tol
 from hybridqml.linalg.results import Resources, Solution
-from hybridqml.linalg.structures.reading import matrix_shape, structure_of
+from hybridqml.linalg.structures.reading import matrix_shape, structure_of, tensors_in
 
 _SINGLE_PRECISION_TOL = 1e-6
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -44,18 +50,69 @@ class Column:
     classical_factor: bool = False
 
 
+class Current(Generic[Value]):
+    """A solver's attribute, which follows its matrix."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, solver: Solver | None, owner: type | None = None) -> Value:
+        if solver is None:
+            return cast(Value, self)
+        solver._follow()
+        return cast(Value, vars(solver)[self._name])
+
+    def __set__(self, solver: Solver, value: Value) -> None:
+        vars(solver)[self._name] = value
+
+
 class Solver(ABC):
-    """A prepared matrix. A subclass sets the attributes below."""
+    """A prepared matrix. One that requires a gradient is prepared again whenever it has changed.
 
-    error_bound: float
-    system_qubits: int
+    A subclass keeps its options, calls `__init__`, and sets the attributes below in `_prepare`.
+    """
+
+    error_bound = Current[float]()
+    system_qubits = Current[int]()
     _inverter: Inverter
-    _matrix: torch.Tensor  # for autograd, and to say whether A is complex
+    _matrix: torch.Tensor  # a copy, or for a structure only its type of number
+    _source: ArrayLike = None  # A itself, if it holds tensors
+    _values: Sequence[torch.Tensor] = ()  # theirs, when it was last prepared
+    _is_followed = False
 
-    def __init__(self, A: ArrayLike, shape: tuple[int, ...], tol: float, amplify: bool) -> None:
-        self._shape, self._tol = shape, check_tol(tol)
+    def __init__(self, A: ArrayLike, tol: float, backend: Backend | None, amplify: bool) -> None:
+        self._tol, self._sampler = check_tol(tol), Sampler(backend)
         self._max_passes = MAX_PASSES if amplify else 1
+        self._adopt(A)
+
+    @abstractmethod
+    def _prepare(self, A: ArrayLike) -> None:
+        """Plan the circuits for A's present values."""
+
+    def _adopt(self, A: ArrayLike) -> None:
+        self._source, self._shape = None, matrix_shape(A, "A")
         self._dtype_witness = torch.empty(0, dtype=A.dtype) if isinstance(A, torch.Tensor) else None
+        self._prepare(A)
+        if tensors := tensors_in(A):
+            self._is_followed |= any(each.requires_grad for each in tensors)
+            self._source = A
+            self._values = [each.detach().clone() for each in tensors if self._is_followed]
+
+    def _follow(self) -> None:
+        """Prepare again if a trained A has changed. It compares values: `.data` leaves no mark."""
+        tensors = tensors_in(source := self._source)
+        if not tensors or not (self._is_followed or any(each.requires_grad for each in tensors)):
+            return
+        if len(tensors) != len(self._values) or not all(map(_is_same, tensors, self._values)):
+            fresh = copy.copy(self)
+            fresh._adopt(source)
+            vars(self).update(vars(fresh))
+
+    def _frozen(self) -> Self:
+        """Return a solver that stays with the present matrix, as a backward pass needs."""
+        frozen = copy.copy(self)
+        frozen._source, frozen._values = None, ()
+        return frozen
 
     def solve(self, b: ArrayLike) -> Solution:
         """Return x for a vector b, or for each column of a matrix.
@@ -63,6 +120,7 @@ class Solver(ABC):
         Raises:
             TooFewShotsError: Too few shots were accepted. The message says how many would do.
         """
+        self._follow()
         self._require_simulable()
         rhs = self._right_side(b)
         columns = self._read_columns(rhs)
@@ -86,30 +144,46 @@ class Solver(ABC):
 
     def overlap(self, b: ArrayLike, v: ArrayLike) -> torch.Tensor:
         """Return ⟨v, x⟩ = Σ conj(v) · x, with sign and scale, without reading x out."""
+        self._follow()
         self._require_simulable()
         rhs = self._right_side(b)
         vector = self._like_solution(v, "v", rhs)
         value = self._measure_overlap(rhs, vector)
-        if not gradients.needs_grad(self._matrix, b, v):
+        if not gradients.needs_grad(*tensors_in(self._source), b, v):
             return self._result(value, b, v)
         surrogate = gradients.inner(gradients.on_graph(v, vector), self._solve_on_graph(b, rhs))
         return self._result(gradients.with_gradient_of(surrogate, value), b, v)
 
-    def distance(self, b: ArrayLike, point: ArrayLike, *, method: str = "swap") -> torch.Tensor:
+    @overload
+    def distance(self, b: ArrayLike, point: ArrayLike, *, method: str = ...) -> torch.Tensor: ...
+
+    @overload
+    def distance(
+        self, b: ArrayLike, point: ArrayLike, *, method: str = ..., return_error: Literal[True]
+    ) -> tuple[torch.Tensor, torch.Tensor]: ...
+
+    def distance(
+        self, b: ArrayLike, point: ArrayLike, *, method: str = "swap", return_error: bool = False
+    ) -> torch.Tensor | tuple[torch.Tensor, torch.Tensor]:
         """Return √(2 − 2|⟨x|point⟩|) of the normalised vectors, by a SWAP test.
 
         The test cannot tell `point` from `-point`. With shots, small distances read as zero.
         `method="tomography"` resolves those: it reads all of x, then the correction for its
-        residual, and compares classically.
+        residual, and compares classically. `return_error=True` returns its standard error too.
         """
+        self._follow()
         self._require_simulable()
         rhs = self._right_side(b)
-        vector = self._like_solution(point, "point", rhs)
-        if not vector.any():
-            raise InputError("point is zero, so it has no direction. Pass a non-zero vector.")
+        vector = self._point(point, rhs)
         is_swap = one_of(method, "method", readout.DISTANCE_METHODS) == "swap"
-        value = (self._measure_distance if is_swap else self._read_distance)(rhs, vector)
-        if not gradients.needs_grad(self._matrix, b, point):
+        found = (self._measure_distance if is_swap else self._read_distance)(rhs, vector)
+        distance = self._distance_on_graph(found.value, b, rhs, point, vector)
+        return (distance, self._result(found.error, b, point)) if return_error else distance
+
+    def _distance_on_graph(
+        self, value: float, b: ArrayLike, rhs: Array, point: ArrayLike, vector: Array
+    ) -> torch.Tensor:
+        if not gradients.needs_grad(*tensors_in(self._source), b, point):
             return self._result(value, b, point)
         x, target = self._solve_on_graph(b, rhs), gradients.on_graph(point, vector)
         cosine = np.vdot(normalise(x.numpy(force=True))[0], normalise(vector)[0]).item()
@@ -124,40 +198,45 @@ class Solver(ABC):
 
         M may be a matrix or an operator, as A may.
         """
+        self._follow()
         self._require_simulable()
         rhs, unknowns = self._right_side(b, (1,)), self._shape[1]
         if matrix_shape(M, "M") != (unknowns, unknowns):
             raise InputError(f"M must be {unknowns}×{unknowns}, to match the entries of x.")
         value = self._measure_mean(rhs, M)
-        if not gradients.needs_grad(self._matrix, b, M):
+        if not gradients.needs_grad(*tensors_in(self._source), b, M):
             return self._result(value, b, M)
         x = self._solve_on_graph(b, rhs)
         surrogate = gradients.quadratic_form(x, M, structure_of(M, "M").times)
         surrogate = surrogate if isinstance(value, complex) else surrogate.real
         return self._result(gradients.with_gradient_of(surrogate, value), b, M)
 
-    def circuit(self, b: ArrayLike) -> qml.QNode:
+    def circuit(self, b: ArrayLike, point: ArrayLike = None) -> qml.QNode:
         """Return the full circuit as a QNode without arguments, for drawing and export.
 
-        It returns the probabilities of all wires, in the order that `apply` takes them.
+        It returns the probabilities of all wires, in the order that `apply` takes them. With a
+        `point`, the SWAP test of `distance` follows, and its control is the last wire read.
         """
-        return self._inverter.sampler.qnode(self._plain_circuit(b))
+        circuit = self._whole_circuit(b, point)
+        return self._inverter.sampler.qnode(circuit)
 
-    def qasm(self, b: ArrayLike, version: int = 2) -> str:
-        """Return `circuit(b)` as OpenQASM 2 or 3, with the gates that `resources(b)` counts.
+    def qasm(self, b: ArrayLike, version: int = 2, *, point: ArrayLike = None) -> str:
+        """Return `circuit(b, point)` as OpenQASM 2 or 3, with the gates that `resources` counts.
 
         They are U3 and CNOT gates with wire i on qubit i, or a Qiskit backend's own, routed.
         """
-        return self._inverter.sampler.qasm(self._plain_circuit(b), version)
+        circuit = self._whole_circuit(b, point)
+        return self._inverter.sampler.qasm(circuit, version)
 
-    def resources(self, b: ArrayLike) -> Resources:
-        """Count the qubits and gates of `circuit(b)`, without running it."""
-        design = partial(experiments.solution, state=self._state(self._right_side(b)))
-        return self._inverter._cost(design, 1, 0)
+    def resources(self, b: ArrayLike, point: ArrayLike = None) -> Resources:
+        """Count the qubits and gates of `circuit(b, point)`, without running it."""
+        self._follow()
+        return self._inverter._cost(self._design(self._right_side(b), point), 1, 0)
 
     def load(self, b: ArrayLike, system: Wires) -> None:
         """Prepare the normalised b on `system_qubits` wires in |0…0⟩, inside your own QNode."""
         check_registers(system=(system, self.system_qubits))
+        refuse_gradient(b, "b", "Use solve, overlap or expectation, which are differentiable")
         prepare(self._state(self._right_side(b, (1,))), list(system))
 
     def _require_simulable(self) -> None:  # noqa: B027
@@ -179,18 +258,16 @@ class Solver(ABC):
         measured, _ = readout.read_amplitudes(inverter, state, design, self._max_passes, is_complex)
         return measured.value.item() * (inverter.unit * norm) * length
 
-    def _measure_distance(self, rhs: Array, vector: Array) -> float:
-        point = normalise(self._inverter.columns.place(vector))[0]
-        design = partial(experiments.swap, state=self._state(rhs), point=point)
-        outcome = self._inverter.run_amplified(design, self._max_passes)
+    def _measure_distance(self, rhs: Array, vector: Array) -> readout.Estimate[float]:
+        outcome = self._inverter.run_amplified(self._design(rhs, vector), self._max_passes)
         readout.require_accepted(self._inverter, outcome, readout.MIN_ACCEPTED)
-        return readout.distance_of(outcome).value
+        return readout.distance_of(outcome)
 
-    def _read_distance(self, rhs: Array, vector: Array) -> float:
+    def _read_distance(self, rhs: Array, vector: Array) -> readout.Estimate[float]:
         def read(column: Array) -> readout.Estimate[Array]:
             return self._read_column(column, adjoint=False).x
 
-        return readout.distance_by_tomography(read, self._times, rhs, vector).value
+        return readout.distance_by_tomography(read, self._times, rhs, vector)
 
     def _times(self, x: Array) -> Array:
         return np.asarray(self._matrix.numpy(force=True) @ x)
@@ -217,9 +294,20 @@ class Solver(ABC):
             raise InputError(readout.NO_STATE)
         return state
 
-    def _plain_circuit(self, b: ArrayLike) -> Circuit:
-        state = self._state(self._right_side(b))
-        return experiments.solution(self._inverter.block, state).circuit()
+    def _point(self, point: ArrayLike, rhs: Array) -> Array:
+        if not (vector := self._like_solution(point, "point", rhs)).any():
+            raise InputError("point is zero, so it has no direction. Pass a non-zero vector.")
+        return vector
+
+    def _design(self, rhs: Array, point: ArrayLike) -> Design:
+        if point is None:
+            return partial(experiments.solution, state=self._state(rhs))
+        placed = normalise(self._inverter.columns.place(self._point(point, rhs)))[0]
+        return partial(experiments.swap, state=self._state(rhs), point=placed)
+
+    def _whole_circuit(self, b: ArrayLike, point: ArrayLike) -> Circuit:
+        self._follow()
+        return self._design(self._right_side(b), point)(self._inverter.block).circuit()
 
     def _is_complex(self, *arrays: Array) -> bool:
         return self._matrix.is_complex() or any(np.iscomplexobj(array) for array in arrays)
@@ -236,11 +324,33 @@ class Solver(ABC):
         return self._attach(self._solve_array(rhs), b, rhs)
 
     def _attach(self, x: Array, b: ArrayLike, rhs: Array) -> torch.Tensor:
-        inputs = self._matrix, gradients.on_graph(b, rhs)
-        attached: torch.Tensor = gradients.PseudoInverse.apply(
-            *inputs, x, self._inverter, self._solve_array
+        tensors = tensors_in(self._source)
+        wanted = [True, gradients.needs_grad(*tensors)]
+        return gradients.measured(
+            x, partial(self._frozen()._pull_back, rhs, x, wanted), b, *tensors
         )
-        return attached
+
+    def _pull_back(
+        self, rhs: Array, x: Array, wanted: Sequence[bool], gradient: Array
+    ) -> list[Array | None]:
+        """Return the gradients of b, A and a ridge, if wanted (Golub and Pereyra, 1973).
+
+        That of b is a solve with A†. A's takes up to two more if A is not square.
+        """
+        rows, columns, solve = self._inverter.rows, self._inverter.columns, self._solve_array
+        b, x, g = (each.reshape(len(each), -1) for each in (rhs, x, gradient))
+        u, (wants_matrix, wants_ridge) = solve(g, adjoint=True), [*wanted, False][1:3]
+        for_matrix = for_ridge = None
+        if wants_ridge or (wants_matrix and rows.basis is not None):
+            twice = solve(u)
+            for_ridge = np.array(-1.0 * np.vdot(twice, x).real)
+        if wants_matrix:
+            for_matrix = -1.0 * u @ x.conj().T
+            if rows.basis is not None:
+                for_matrix += rows.outside(b) @ twice.conj().T
+            if columns.basis is not None:
+                for_matrix += solve(x, adjoint=True) @ columns.outside(g).conj().T
+        return [u.reshape(rhs.shape), for_matrix, for_ridge]
 
     def _result(self, value: torch.Tensor | Array | complex, *inputs: ArrayLike) -> torch.Tensor:
         tensor = value if isinstance(value, torch.Tensor) else torch.from_numpy(np.asarray(value))
@@ -259,3 +369,8 @@ class Solver(ABC):
 def _joined(columns: list[Array], rhs: Array) -> Array:
     """Return the columns as a vector or a matrix, as `rhs` is."""
     return np.stack(columns, axis=1).reshape(-1, *rhs.shape[1:])
+
+
+def _is_same(tensor: torch.Tensor, kept: torch.Tensor) -> bool:
+    is_alike = (tensor.dtype, tensor.device) == (kept.dtype, kept.device)
+    return is_alike and torch.equal(tensor.detach().to_dense(), kept.to_dense())

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 
 from hybridqml._inputs import Array, ArrayLike, as_array, check_shape, qubits_for, result_dtype
-from hybridqml.backend import Backend, Circuit, Sampler
+from hybridqml.backend import Backend, Circuit, Sampler, check_backend
 from hybridqml.circuits import overlap
 from hybridqml.circuits.states import pad, prepare
 from hybridqml.linalg import gradients
+from hybridqml.linalg.batches import Operand, map_items
 from hybridqml.linalg.readout import fidelity_of
 
 
@@ -19,7 +20,7 @@ def swap_test(a: ArrayLike, b: ArrayLike, *, backend: Backend | None = None) -> 
     """Return |⟨a|b⟩|² of the normalised vectors, by a SWAP test (Buhrman et al., 2001).
 
     The result is differentiable with respect to torch inputs. Its gradient needs the sign of
-    ⟨a|b⟩, which an interference test measures.
+    ⟨a|b⟩, which an interference test measures. Leading dimensions are a batch, and broadcast.
 
     Args:
         a: A non-zero real or complex vector, of up to 4,096 entries with the default backend.
@@ -31,6 +32,11 @@ def swap_test(a: ArrayLike, b: ArrayLike, *, backend: Backend | None = None) -> 
         >>> hq.swap_test([1, 0, 0], [1, 1, 0])
         tensor(0.5000, dtype=torch.float64)
     """
+    test = partial(_fidelity, check_backend(backend))
+    return map_items(test, Operand(a, "a", 1), Operand(b, "b", 1))
+
+
+def _fidelity(backend: Backend, a: ArrayLike, b: ArrayLike) -> torch.Tensor:
     sampler = Sampler(backend)
     longest = max(check_shape(a, "a", (1,))[0], check_shape(b, "b", (1,))[0])
     sampler.require(2 * _width(longest) + 1, "This SWAP test", "Use shorter vectors")

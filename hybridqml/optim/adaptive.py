@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+import pennylane as qml
 import torch
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
@@ -20,17 +24,24 @@ from hybridqml._inputs import (
     takes_one_argument,
     whole_number,
 )
-from hybridqml.backend import Backend
+from hybridqml.backend import Backend, Circuit
 from hybridqml.circuits import experiments
 from hybridqml.errors import InputError, TooFewShotsError
 from hybridqml.linalg import readout
-from hybridqml.linalg.inverter import Inverter
+from hybridqml.linalg.hhl.clock import MIN_CLOCK_QUBITS
+from hybridqml.linalg.hhl.embedding import Embedding
+from hybridqml.linalg.hhl.inverter import ClockInverter, EmbeddedInverter
+from hybridqml.linalg.hhl.textbook import TextbookInverter
+from hybridqml.linalg.inverter import Design, Inverter
 from hybridqml.linalg.results import Resources
-from hybridqml.optim.history import Measurement
-from hybridqml.optim.problem import Problem
+from hybridqml.optim.adaptive_rule import DistanceTest, Rule, hoffnagle, rate_by
+from hybridqml.optim.history import DistanceHistory, Measurement
+from hybridqml.optim.problem import Problem, Quadratic
 from hybridqml.optim.problem_scheduler import ProblemScheduler
 from hybridqml.optim.progress import FreezeWatch
 from hybridqml.optim.rates import pretending
+
+_BETA = 0.3
 
 # The estimate is `None` if too few shots were accepted.
 _Distance = tuple[readout.Estimate[float] | None, Resources]
@@ -68,6 +79,11 @@ class QuantumAdaptiveLR(ProblemScheduler):
             off if the ranks train separate models.
         method: `"swap"`, or `"tomography"`, which the thesis proposes for distances too small for
             the SWAP test. It reads the whole solution twice, and compares classically.
+        rule: Your own function, in place of that equation. It is called for each group with a test
+            that has `rate`, `initial_rate`, `distance`, `standard_error` and `step`, and returns
+            the new rate. To resume from a checkpoint, pass it again.
+        clock_qubits: Force the size of HHL's clock, whatever error that leaves.
+        textbook: Run the thesis's HHL, with a Hadamard clock of that size and a rotation by 1/bin.
 
     Attributes:
         history: The `Measurement`s so far, with `to_frame()` and `plot()`.
@@ -86,7 +102,10 @@ class QuantumAdaptiveLR(ProblemScheduler):
     """
 
     _rule, _format_version, _registers = "adaptive", 1, 2
-    _method = "swap"
+    _history_kind = DistanceHistory
+    _method, _is_textbook = "swap", False
+    _own_rule: Rule | None = None
+    _clock: int | None = None
     _own_share = 1.0  # what the tests since this scheduler was built have left of the rate
 
     def __init__(
@@ -94,7 +113,7 @@ class QuantumAdaptiveLR(ProblemScheduler):
         optimizer: Optimizer,
         problem: Problem,
         *,
-        beta: float = 0.3,
+        beta: float = _BETA,
         every: int = 10,
         min_lr: float = 0.0,
         backend: Backend | None = None,
@@ -104,7 +123,24 @@ class QuantumAdaptiveLR(ProblemScheduler):
         max_passes: int | None = None,
         synchronize: bool = True,
         method: str = "swap",
+        rule: Rule | None = None,
+        clock_qubits: int | None = None,
+        textbook: bool = False,
     ) -> None:
+        if rule is not None and not takes_one_argument(rule):
+            raise InputError(
+                "rule must be a function from a test to a rate, such as lambda test: "
+                "test.initial_rate * test.distance."
+            )
+        if rule is not None and beta != _BETA:
+            raise InputError(
+                "beta belongs to the default rule. Use it inside your own, or drop one."
+            )
+        if textbook and clock_qubits is None:
+            raise InputError("The textbook HHL cannot choose its clock. Pass clock_qubits.")
+        if clock_qubits is not None:
+            self._clock = whole_number(clock_qubits, "clock_qubits", MIN_CLOCK_QUBITS)
+        self._own_rule, self._is_textbook = rule, bool(textbook)
         self._method = one_of(method, "method", readout.DISTANCE_METHODS)
         self.beta = real_number(beta, "beta")
         self.every = whole_number(every, "every")
@@ -146,6 +182,18 @@ class QuantumAdaptiveLR(ProblemScheduler):
         self._served_epoch = self.last_epoch
         return list(rates)
 
+    def circuit(self) -> qml.QNode:
+        """Return HHL and the SWAP test against the present weights, as a QNode for `qml.draw`."""
+        return copy.copy(self._sampler).qnode(self._whole_circuit())
+
+    def qasm(self, version: int = 2) -> str:
+        """Return `circuit()` as OpenQASM 2 or 3."""
+        return self._sampler.qasm(self._whole_circuit(), version)
+
+    def step(self, epoch: int | None = None) -> None:
+        """Update the rates, after `optimizer.step()`. If your rule raises, the rates stay."""
+        self._step_or_undo(epoch)
+
     def _get_closed_form_lr(self) -> list[float | torch.Tensor]:
         """Start from the full rate when `SequentialLR` reaches this scheduler."""
         rates = self.get_lr()
@@ -161,23 +209,27 @@ class QuantumAdaptiveLR(ProblemScheduler):
             self._freeze.observe(self._linearise(self._slots(lambda t: t.requires_grad)))
 
     def _test_and_shrink(self, rates: list[float]) -> list[float]:
-        measurement, self._measured_weights = self._once(partial(self._measure, rates))
+        measurement, digest = self._once(partial(self._measure, rates))
         if measurement is None:
+            self._measured_weights = digest
             return rates
         if measurement.value is not None and measurement.standard_error is not None:
-            rates = self._shrunk(rates, measurement.value)
+            highest, distance = max(rates), (measurement.value, measurement.standard_error)
+            rule = self._own_rule or partial(hoffnagle, beta=self.beta)
+            rates = [
+                rate_by(
+                    rule, DistanceTest(rate, float(first), *distance, self.last_epoch), self.min_lr
+                )
+                for rate, first in zip(rates, self.base_lrs, strict=True)
+            ]
+            share = max(rates) / highest if highest else 1.0
             resolution = max(2 * measurement.standard_error, self._tol)
             if self._hand_over is not None and measurement.value <= resolution:
                 self._successor, rates = self._start_successor(rates)
-        self.history.append(measurement)
-        self._own_share /= self._divisor(measurement.value)
+            self._own_share *= share
+        self.history.append(replace(measurement, rate=max(rates)))
+        self._measured_weights = digest
         return rates
-
-    def _shrunk(self, rates: list[float], distance: float | None) -> list[float]:
-        return [max(rate / self._divisor(distance), min(rate, self.min_lr)) for rate in rates]
-
-    def _divisor(self, distance: float | None) -> float:
-        return 1.0 if distance is None else 1 + (1 - distance / math.sqrt(2)) * self.beta
 
     def _measure(self, rates: list[float]) -> tuple[Measurement | None, str]:
         quadratic = self._linearise(self._slots(lambda tensor: tensor.requires_grad))
@@ -187,25 +239,41 @@ class QuantumAdaptiveLR(ProblemScheduler):
         digest = hashlib.sha256(weights.tobytes()).hexdigest()
         if digest == self._measured_weights or not weights.any():
             return None, digest
-        inverter = self._inverter(quadratic)
-        targets = quadratic.matrix @ weights - quadratic.residual
-        state, norm = normalise(inverter.rows.load(targets))
-        if norm == 0:
+        inverter, targets = self._inverter(quadratic), _targets(quadratic)
+        if not inverter.rows.load(targets).any():
             return None, digest
         if self._method == "swap":
-            found, spent = self._by_swap_test(inverter, state, weights)
+            outcome = inverter.run_amplified(self._swap_test(inverter, quadratic), self._max_passes)
+            is_enough, spent = outcome.count >= readout.MIN_ACCEPTED, outcome.resources
+            found = readout.distance_of(outcome) if is_enough else None
         else:
             found, spent = self._by_tomography(inverter, quadratic.matrix, targets, weights)
         value, error = (found.value, found.error) if found else (None, None)
-        cost, rate = (spent.shots, spent.circuits, spent.passes), max(self._shrunk(rates, value))
+        cost, rate = (spent.shots, spent.circuits, spent.passes), max(rates)
         return Measurement(self.last_epoch, value, error, rate, *cost, value is None), digest
 
-    def _by_swap_test(self, inverter: Inverter, state: Array, weights: Array) -> _Distance:
-        point = normalise(inverter.columns.place(weights))[0]
+    def _swap_test(self, inverter: Inverter, quadratic: Quadratic) -> Design:
+        state = normalise(inverter.rows.load(_targets(quadratic)))[0]
+        point = normalise(inverter.columns.place(quadratic.weights))[0]
+        if not (state.any() and point.any()):
+            raise InputError("The weights or the solution are zero, so no test can compare them.")
         design = partial(experiments.swap, state=state, point=point)
-        outcome = inverter.run_amplified(design, self._max_passes)
-        is_enough = outcome.count >= readout.MIN_ACCEPTED
-        return readout.distance_of(outcome) if is_enough else None, outcome.resources
+        if not self._is_textbook:
+            return design
+        return lambda block: replace(design(block), accept={experiments.ANCILLA: 1})
+
+    def _whole_circuit(self) -> Circuit:
+        if (quadratic := self._linearise(self._slots(lambda t: t.requires_grad))) is None:
+            raise InputError("The weights are not finite, so no test can compare them.")
+        inverter = self._inverter(quadratic)
+        return self._swap_test(inverter, quadratic)(inverter.block).circuit()
+
+    def _inverter_of(self, embedding: Embedding) -> EmbeddedInverter:
+        if self._clock is None:
+            return super()._inverter_of(embedding)
+        if self._is_textbook:
+            return TextbookInverter(embedding, self._sampler, self._clock)
+        return ClockInverter(embedding, self._sampler, self._tol, self._clock)
 
     def _by_tomography(
         self, inverter: Inverter, matrix: Array, targets: Array, weights: Array
@@ -238,9 +306,13 @@ class QuantumAdaptiveLR(ProblemScheduler):
             "served_epoch": self._served_epoch,
             "measured_weights": self._measured_weights,
             "successor": None if self._successor is None else self._successor.state_dict(),
-        }
+        } | ({"has_own_rule": True} if self._own_rule else {})
 
     def _load_rule_state(self, state: dict[str, Any]) -> None:
+        if state.get("has_own_rule") and self._own_rule is None:
+            raise InputError(
+                "The checkpoint was saved under a rule of your own. Pass the same rule."
+            )
         settings = float(state["beta"]), int(state["every"]), float(state["min_lr"])
         progress = int(state["served_epoch"]), str(state["measured_weights"])
         successor = None
@@ -256,3 +328,8 @@ class QuantumAdaptiveLR(ProblemScheduler):
         self.beta, self.every, self.min_lr = settings
         self._served_epoch, self._measured_weights = progress
         self._successor = successor
+
+
+def _targets(quadratic: Quadratic) -> Array:
+    """Return the right-hand side whose solution is w*."""
+    return np.asarray(quadratic.matrix @ quadratic.weights - quadratic.residual)

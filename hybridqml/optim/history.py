@@ -45,12 +45,32 @@ class BaseHistory(list[Entry]):
     """A list of measurements, oldest first. Their rates and values may be dicts, by group."""
 
     _entry: ClassVar[type[Any]]
-    _value_label: ClassVar = "measured value"
+    _value_label: ClassVar = "length of w − w* along the step"
     _is_by_group: ClassVar = False
 
     @classmethod
     def _from_dicts(cls, entries: list[dict[str, Any]]) -> Self:
         return cls(cls._entry(**entry) for entry in entries)
+
+    def __repr__(self) -> str:
+        return (
+            f"{self._summary()}\n{self.to_frame().to_string(max_rows=10)}"
+            if self
+            else self._summary()
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._summary()}</p>{self.to_frame().to_html(max_rows=10)}"
+
+    def _summary(self) -> str:
+        circuits, shots, fallbacks = (
+            sum(getattr(entry, name) for entry in self)
+            for name in ("circuits", "shots", "fallback")
+        )
+        return (
+            f"{len(self):,} measurements: {circuits:,} circuits, {shots:,} shots, {fallbacks:,} "
+            f"classical fallbacks. The value is the {self._value_label}."
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row per measurement. With groups, `frame["rate"]` has a column for each."""
@@ -74,14 +94,14 @@ class BaseHistory(list[Entry]):
         frame = self.to_frame()
         for name in self._groups():
             rate, value, error = (self._series(field, name) for field in _MEASURED)
-            rates.plot(frame.step, rate, marker=".", label=literal(name))
+            rates.plot(frame.step, rate, marker=".", drawstyle="steps-post", label=literal(name))
             values.errorbar(frame.step, value, [2 * each for each in error], fmt=".", capsize=2)
         if frame.fallback.any():
             classical = frame[frame.fallback]
             highest = classical[["rate"]].max(axis=1)
             rates.plot(classical.step, highest, "kx", label="classical fallback")
         rates.set(ylabel="learning rate")
-        values.set(xlabel="step", ylabel=f"{self._value_label} ± 2 s.e.")
+        values.set(xlabel="step", ylabel=f"{self._value_label}\n± 2 standard errors")
         for axes, field in ((rates, "rate"), (values, "value")):
             scale_to_fit(axes, [v for name in self._groups() for v in self._series(field, name)])
         if rates.get_legend_handles_labels()[1]:
@@ -102,3 +122,9 @@ class History(BaseHistory[Measurement]):
     """A list of `Measurement`s, oldest first, with `to_frame()` and `plot()`."""
 
     _entry = Measurement
+
+
+class DistanceHistory(History):
+    """The same, for `QuantumAdaptiveLR`."""
+
+    _value_label = "distance to the solution"

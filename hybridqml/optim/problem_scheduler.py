@@ -12,8 +12,8 @@ from torch.optim import Optimizer
 from hybridqml._inputs import qubits_for
 from hybridqml.backend import Backend, Sampler
 from hybridqml.errors import InputError, LimitError
-from hybridqml.linalg.hhl.embedding import embed_factor
-from hybridqml.linalg.hhl.inverter import EmbeddedInverter
+from hybridqml.linalg.hhl.embedding import Embedding, embed_factor
+from hybridqml.linalg.hhl.inverter import ClockInverter, EmbeddedInverter
 from hybridqml.linalg.shortest.choice import inverter_for
 from hybridqml.optim.hhl_settings import hhl_settings
 from hybridqml.optim.history import History
@@ -69,7 +69,8 @@ class ProblemScheduler(QuantumScheduler):
 
     def _check_width(self, inverter: EmbeddedInverter, outputs: int) -> None:
         data = inverter.block.system_qubits + qubits_for(outputs)
-        clock = 0 if self._sampler.target.is_ideal else inverter.block.clock_qubits
+        has_shortcut = self._sampler.target.is_ideal and isinstance(inverter, ClockInverter)
+        clock = 0 if has_shortcut else inverter.block.clock_qubits
         qubits = 2 + clock + data * self._registers
         self._sampler.require(qubits, "A measurement", "Use fewer features or outputs")
 
@@ -93,8 +94,11 @@ class ProblemScheduler(QuantumScheduler):
     def _inverter(self, quadratic: Quadratic) -> EmbeddedInverter:
         if self._prepared is None or quadratic.key is None or self._prepared[0] != quadratic.key:
             embedding = embed_factor(quadratic.matrix, quadratic.precision)
-            self._prepared = quadratic.key, inverter_for(embedding, self._sampler, self._tol)
+            self._prepared = quadratic.key, self._inverter_of(embedding)
         return self._prepared[1]
+
+    def _inverter_of(self, embedding: Embedding) -> EmbeddedInverter:
+        return inverter_for(embedding, self._sampler, self._tol)
 
 
 def _ridge_of(group: dict[str, Any], optimizer: Optimizer) -> float:

@@ -68,6 +68,13 @@ class QuantumScheduler(LRScheduler):
         self.__dict__.update(state)
         Steps.of(self.optimizer).observers[self] = None  # a copied optimizer has lost its hooks
 
+    def __repr__(self) -> str:
+        rates = ", ".join(f"{float(rate):.3g}" for rate in self._last_lr)
+        return (
+            f"{type(self).__name__}(step={self.last_epoch}, lr=[{rates}], "
+            f"measurements={len(self.history)}, backend={self._sampler.backend!r})"
+        )
+
     def state_dict(self) -> dict[str, Any]:
         """Return the state as plain Python values, which load with `weights_only=True`."""
         return {
@@ -165,10 +172,10 @@ class QuantumScheduler(LRScheduler):
                 "checkpoint's, to go on from one."
             )
 
-    def _step_or_undo(self) -> None:
+    def _step_or_undo(self, epoch: int | None = None) -> None:
         counts = self.last_epoch, self._step_count
         try:
-            super().step()
+            super().step(epoch)
         except BaseException:
             self.last_epoch, self._step_count = counts
             raise

@@ -5,17 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import numpy as np
-import scipy.fft
-
 from hybridqml._inputs import ArrayLike, normalise, one_of, precision_of, whole_number
 from hybridqml.backend import Backend, Sampler
 from hybridqml.circuits import experiments
-from hybridqml.circuits.hhl import Inversion
 from hybridqml.circuits.overlap import unit_vector
-from hybridqml.circuits.phase import Evolution, kaiser_window
-from hybridqml.errors import InputError, warn_accuracy
-from hybridqml.linalg.hhl.embedding import Embedding, embed_square
+from hybridqml.errors import InputError
+from hybridqml.linalg.hhl.embedding import embed_square
+from hybridqml.linalg.hhl.textbook import textbook_block
 from hybridqml.linalg.readout import distance_at, fidelity_of
 from hybridqml.papers.readout import PaperSolution, read_out, real_system, run_accepted
 
@@ -62,7 +58,7 @@ def textbook_hhl(
     system = math.ceil(math.log2(len(embedded.eigenvalues)))
     width = 2 + clock_qubits + system * (1 if point is None else 2)
     sampler.require(width, "This textbook HHL", "Use fewer clock_qubits")
-    block, constant = _inversion(embedded, clock_qubits, scaling)
+    block, constant = textbook_block(embedded, clock_qubits, scaling)
     register = embedded.rows.load(rhs)
     solution = read_out(block, register, size, constant, sampler)
 
@@ -79,23 +75,3 @@ def textbook_hhl(
     test = experiments.swap(block, state, embedded.columns.place(other), reduced)
     fidelity = fidelity_of(*run_accepted(replace(test, accept=on_ancilla), sampler))
     return replace(solution, distance=distance_at(fidelity), qubits=test.qubits)
-
-
-def _inversion(embedded: Embedding, clock_qubits: int, scaling: bool) -> tuple[Inversion, float]:
-    """Return the block, and the C of its gain C/λ."""
-    bins, lowest = 2**clock_qubits, 1
-    bins_per_unit = 1.0
-    if scaling:
-        lowest = max(math.floor((bins / 2 - 1) / embedded.condition + 1e-9), 1)
-        bins_per_unit = lowest * embedded.condition / embedded.scale
-    position = scipy.fft.fftfreq(bins, 1 / bins)
-    rotated = (np.abs(position) >= lowest) & (np.abs(position) < bins / 2)
-    amplitudes = np.divide(lowest, position, out=np.zeros(bins), where=rotated)
-    turns = embedded.eigenvalues * embedded.scale * bins_per_unit / bins
-    if np.abs(turns).max() >= 0.5:
-        warn_accuracy(
-            "The largest eigenvalue wraps round the clock, so x is wrong. Raise clock_qubits."
-        )
-    hadamard_clock = kaiser_window(clock_qubits, 0)
-    block = Inversion(Evolution(turns, embedded.eigenvectors), hadamard_clock, amplitudes)
-    return block, lowest / bins_per_unit

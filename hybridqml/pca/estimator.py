@@ -26,6 +26,7 @@ from hybridqml.errors import HybridQMLError, InputError, argument
 from hybridqml.pca.analysis import analyse, moments_of
 from hybridqml.pca.density import check_features, check_square, density_of
 from hybridqml.pca.gaussian import Gaussian, noise_left
+from hybridqml.pca.module import Projection
 from hybridqml.pca.validation import checked_rows, own_errors
 
 if TYPE_CHECKING:
@@ -147,6 +148,12 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             )
         coordinates, mean, components, scales = self._alike(X, data)
         return coordinates * scales @ components + mean
+
+    def to_module(self) -> torch.nn.Module:
+        """Return `transform` as a layer for (..., features), with the fit in its buffers."""
+        self._require_fitted()
+        like = torch.as_tensor(self.components_)
+        return Projection(*self._alike(like, like)[1:])
 
     def get_covariance(self) -> Any:
         """Return the covariance of the kept components, with `noise_variance_` in the rest."""

@@ -7,9 +7,10 @@ from functools import partial
 import torch
 
 from hybridqml._inputs import ArrayLike, as_array, precision_of, qubits_for, result_dtype
-from hybridqml.backend import Backend, Circuit, Sampler
+from hybridqml.backend import Backend, Circuit, Sampler, check_backend
 from hybridqml.circuits.overlap import swap_test
 from hybridqml.linalg import gradients
+from hybridqml.linalg.batches import Operand, map_items
 from hybridqml.pca.density import Density, check_square, density_of
 
 
@@ -18,7 +19,7 @@ def purity(covariance: ArrayLike, *, backend: Backend | None = None) -> torch.Te
 
     Two purifications of ρ are prepared, and a SWAP test compares their system registers. The
     result is differentiable with respect to a torch input. With shots it is unbiased, so it can
-    fall a little below 1/d.
+    fall a little below 1/d. Leading dimensions are a batch.
 
     Args:
         covariance: A symmetric positive semi-definite matrix. The circuit has 4⌈log₂ d⌉ + 1
@@ -30,6 +31,11 @@ def purity(covariance: ArrayLike, *, backend: Backend | None = None) -> torch.Te
         >>> hq.purity([[0.38, 0.57], [0.57, 1.30]])
         tensor(0.8802, dtype=torch.float64)
     """
+    test = partial(_purity, check_backend(backend))
+    return map_items(test, Operand(covariance, "The covariance", 2))
+
+
+def _purity(backend: Backend, covariance: ArrayLike) -> torch.Tensor:
     sampler, size = Sampler(backend), check_square(covariance)
     sampler.require(4 * max(qubits_for(size), 1) + 1, "This purity", "Use fewer features")
     checked = as_array(covariance, "The covariance", (2,), allow_complex=True)

@@ -118,6 +118,12 @@ class GroverTrainer:
             check_start(net._neurons, start)
         self._sampler = Sampler(backend)
 
+    def __repr__(self) -> str:
+        options = {"method": self._method, "layout": self._layout, "phase_qubits": self._register}
+        options |= {"block": self._block, "start": self._start}
+        shown = "".join(f"{name}={value!r}, " for name, value in options.items() if value)
+        return f"GroverTrainer({self.net!r}, {shown}backend={self._sampler.backend!r})"
+
     def probabilities(
         self, X: ArrayLike, y: ArrayLike, *, min_correct: int, iterations: int = 1
     ) -> torch.Tensor:

@@ -2,11 +2,13 @@
 
 import json
 import subprocess
+import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pennylane as qml
+import torch
 
 import hybridqml as hq
 from benchmarks.measure import Log, peak_gib, timed
@@ -138,3 +140,22 @@ def _solve_afresh(A: object, b: object, backend: hq.Backend | None = None) -> hq
 def _error(x: object, A: object, b: object) -> float:
     true = np.linalg.solve(A, b)
     return float(np.linalg.norm(np.asarray(x) - true) / np.linalg.norm(true))
+
+
+def batched(log: Log) -> None:
+    """Time 8×8 systems, forward and backward, as a batch and in a loop."""
+
+    def seconds(count: int, is_batch: bool) -> float:
+        torch.manual_seed(0)
+        A = (torch.randn(count, 8, 8).double() + 8 * torch.eye(8)).requires_grad_()
+        b, times = torch.randn(count, 8).double(), []
+        for _ in range(4):
+            began = time.process_time()
+            pairs = [(A, b)] if is_batch else zip(A, b, strict=True)
+            sum(hq.solve(*pair).x.sum() for pair in pairs).backward()
+            times.append(time.process_time() - began)
+        return min(times)
+
+    log.figure("A batch of 32, s", batch := seconds(32, True))
+    log.figure("A loop over them, s", seconds(32, False))
+    log.figure("A batch of 320, over that of 32", seconds(320, True) / batch, at_most=12)

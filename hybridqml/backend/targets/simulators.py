@@ -8,13 +8,16 @@ from typing import Any
 
 import pennylane as qml
 
+from hybridqml._inputs import Array
 from hybridqml.backend.aer import DirectAerDevice
-from hybridqml.backend.circuit import Circuit
+from hybridqml.backend.circuit import Circuit, off_the_record
 from hybridqml.backend.mitigation import doubt_at
 from hybridqml.backend.noise import fidelity_under, noisy_basis
 from hybridqml.backend.options import AER
 from hybridqml.backend.targets.target import Reading, Target
 from hybridqml.backend.translate import to_elementary
+
+_SMALL_QUBITS = 16
 
 
 class IdealSimulator(Target):
@@ -31,6 +34,16 @@ class IdealSimulator(Target):
     def is_exact(self, qubits: int) -> bool:
         """Return true."""
         return True
+
+    def exact_all(self, circuits: Sequence[Circuit]) -> list[Array]:
+        """Run the QNodes of small circuits as one job, which costs more than any one of them."""
+        widest = max(circuit.qubits for circuit in circuits)
+        if len(circuits) == 1 or self._backend.device != AER or widest > _SMALL_QUBITS:
+            return super().exact_all(circuits)
+        device = DirectAerDevice(widest)
+        with off_the_record():
+            qnodes = (qml.QNode(each.__call__, device, diff_method=None) for each in circuits)
+            return device.probabilities([qnode.construct((), {}) for qnode in qnodes])
 
 
 class NoisySimulator(Target):

@@ -106,6 +106,10 @@ class Target(ABC):
             )
         return self._evaluate(self.qnode(circuit), circuit.qubits)
 
+    def exact_all(self, circuits: Sequence[Circuit]) -> list[Array]:
+        """Return the same for several circuits."""
+        return [self.exact(circuit) for circuit in circuits]
+
     def sample(
         self, circuits: Sequence[Circuit], shots: int, new_seed: Callable[[], int]
     ) -> list[Reading]:

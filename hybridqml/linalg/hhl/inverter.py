@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 from hybridqml._inputs import qubits_for
 from hybridqml.backend import Circuit, Sampler
 from hybridqml.circuits.gates import hadamards
@@ -12,8 +10,7 @@ from hybridqml.circuits.phase import Evolution, estimate_phase
 from hybridqml.errors import LimitError
 from hybridqml.linalg.hhl.clock import MIN_CLOCK_QUBITS, ClockPlan, estimate_qubits, plan_clock
 from hybridqml.linalg.hhl.embedding import Embedding
-from hybridqml.linalg.inverter import Design, Inverter
-from hybridqml.linalg.results import Resources
+from hybridqml.linalg.inverter import Inverter
 
 MAX_CLOCK_QUBITS = 21
 
@@ -53,12 +50,6 @@ class ClockInverter(EmbeddedInverter):
     def _shortcut(self) -> Block:
         self._gains = self._gains or self._measure_gains()
         return self._gains
-
-    def _cost(self, design: Design, passes: int, shots: int) -> Resources:
-        circuit = design(self.block).circuit(passes)
-        return Resources(
-            circuit.qubits, self.plan.qubits, 1, shots, passes, partial(self.sampler.tally, circuit)
-        )
 
     def _measure_gains(self) -> Gains:
         """Estimate the phase of every eigenvector at once, in their own basis.

@@ -21,16 +21,17 @@ from hybridqml._inputs import (
 from hybridqml.backend import Backend, Sampler
 from hybridqml.circuits.gates import Wire, Wires, check_registers
 from hybridqml.errors import InputError, LimitError, TooFewShotsError, warn_accuracy
-from hybridqml.linalg import gradients, readout
+from hybridqml.linalg import readout
 from hybridqml.linalg.hhl import spectrum
 from hybridqml.linalg.hhl.clock import MIN_CLOCK_QUBITS
 from hybridqml.linalg.hhl.embedding import Embedding, check_unknowns, embed_factor, embed_square
 from hybridqml.linalg.hhl.inverter import ClockInverter, EmbeddedInverter
 from hybridqml.linalg.hhl.reduction import with_factor_in_circuit
 from hybridqml.linalg.hhl.scaling import Scaling, equilibrate
-from hybridqml.linalg.results import Spectrum
-from hybridqml.linalg.solver import Column, Solver
-from hybridqml.linalg.structures.reading import as_dense, matrix_shape
+from hybridqml.linalg.inverter import Design, Outcome
+from hybridqml.linalg.results import Resources, Spectrum
+from hybridqml.linalg.solver import Column, Current, Solver
+from hybridqml.linalg.structures.reading import as_dense
 from hybridqml.linalg.swap import swap_circuit
 
 
@@ -39,7 +40,8 @@ class HHL(Solver):
 
     Signs, phases and the norm of x are all measured, by interference with a known state. A matrix
     that is not square gives the minimum-norm least-squares solution. Results are differentiable
-    with respect to torch inputs. A matrix that is past the limits only through its units is
+    with respect to torch inputs, and an A that requires a gradient is followed as it is trained
+    or loaded. Any other is copied. A matrix that is past the limits only through its units is
     equilibrated, and x is refined until `tol` holds in your own units.
 
     Args:
@@ -68,6 +70,8 @@ class HHL(Solver):
         tensor([ 2., -1.], dtype=torch.float64)
     """
 
+    clock_qubits = Current[int]()
+    column_scales = Current[torch.Tensor]()
     _inverter: EmbeddedInverter
 
     def __init__(
@@ -79,11 +83,14 @@ class HHL(Solver):
         backend: Backend | None = None,
         amplify: bool = False,
     ) -> None:
-        super().__init__(A, matrix_shape(A, "A"), tol, amplify)
-        check_unknowns(self._shape[1], "A")
         if clock_qubits is not None:
             clock_qubits = whole_number(clock_qubits, "clock_qubits", MIN_CLOCK_QUBITS)
-        invert = partial(self._invert, self._precision_of(A), Sampler(backend), clock_qubits)
+        self._clock = clock_qubits
+        super().__init__(A, tol, backend, amplify)
+
+    def _prepare(self, A: ArrayLike) -> None:
+        check_unknowns(self._shape[1], "A")
+        invert = partial(self._invert, self._precision_of(A), self._sampler, self._clock)
         matrix = as_dense(A, "A")
         self._scaling: Scaling | None = None
         try:
@@ -95,7 +102,7 @@ class HHL(Solver):
         if self._scaling:
             self._inverter = invert(self._scaling.matrix)
         self._with_factor = with_factor_in_circuit(self._inverter)
-        self._matrix = gradients.on_graph(A, matrix)
+        self._matrix = torch.from_numpy(matrix)
         scales = self._scaling.columns if self._scaling else np.ones(self._shape[1])
         self.column_scales = torch.tensor(scales)
         self.clock_qubits = self._inverter.block.clock_qubits
@@ -174,6 +181,7 @@ class HHL(Solver):
         return ClockInverter(embedding, sampler, self._tol - embedding.perturbation, clock)
 
     def _require_own_units(self, method: str) -> None:
+        self._follow()
         if self._scaling:
             raise LimitError(
                 f"A is ill-conditioned in its own units, so the circuit holds a rescaled copy, for "
@@ -182,6 +190,11 @@ class HHL(Solver):
 
     def _state(self, rhs: Array) -> Array:
         return super()._state((rhs.T * self._scaling.rows).T if self._scaling else rhs)
+
+    def _design(self, rhs: Array, point: ArrayLike) -> Design:
+        if point is not None:
+            self._require_own_units("a SWAP test in the same circuit")
+        return super()._design(rhs, point)
 
     def _read_column(self, rhs: Array, adjoint: bool) -> Column:
         if self._scaling is None:
@@ -205,12 +218,19 @@ class HHL(Solver):
             return super()._measure_overlap(rhs, vector)
         return np.vdot(vector, self._solve_array(rhs)).item()
 
-    def _measure_distance(self, rhs: Array, vector: Array) -> float:
+    def _measure_distance(self, rhs: Array, vector: Array) -> readout.Estimate[float]:
         if self._scaling is None or not rhs.any():
             return super()._measure_distance(rhs, vector)
-        states = (normalise(array.ravel())[0] for array in (self._solve_array(rhs), vector))
-        frequencies = self._inverter.sampler.run(swap_circuit(*states))
-        return readout.distance_at(readout.fidelity_of(*frequencies))
+        columns = [column.x for column in self._read_columns(rhs)]
+        (x, norm), error = (
+            normalise(np.stack([c.value for c in columns], 1)),
+            [c.error for c in columns],
+        )
+        (read,) = self._inverter.sampler.read(
+            [swap_circuit(x.ravel(), normalise(vector.ravel())[0])]
+        )
+        found = readout.distance_of(Outcome(read.frequencies, read.shots, Resources(), read.doubt))
+        return replace(found, error=float(np.hypot(found.error, np.linalg.norm(error) / norm)))
 
     def _measure_mean(self, rhs: Array, M: ArrayLike) -> complex:
         observable = as_dense(M, "M")

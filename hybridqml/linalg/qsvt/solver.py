@@ -5,9 +5,17 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+import torch
 
-from hybridqml._inputs import Array, ArrayLike, check_entries, normalise, real_number
-from hybridqml.backend import Backend, Circuit, Sampler
+from hybridqml._inputs import (
+    Array,
+    ArrayLike,
+    check_entries,
+    normalise,
+    real_number,
+    refuse_gradient,
+)
+from hybridqml.backend import Backend, Circuit
 from hybridqml.circuits import experiments
 from hybridqml.circuits.gates import Wire, Wires, check_registers
 from hybridqml.circuits.hhl import Block
@@ -16,8 +24,8 @@ from hybridqml.linalg import gradients, readout
 from hybridqml.linalg.qsvt.inverter import PolynomialInverter
 from hybridqml.linalg.qsvt.polynomial import Reciprocal
 from hybridqml.linalg.results import Resources
-from hybridqml.linalg.solver import Column, Solver
-from hybridqml.linalg.structures.reading import matrix_shape, structure_of
+from hybridqml.linalg.solver import Column, Current, Solver
+from hybridqml.linalg.structures.reading import structure_of
 
 _ROUNDED_KAPPA = 1.02  # people round it
 _CHECK_TOL = 1e-9
@@ -63,6 +71,7 @@ class QSVT(Solver):
         tensor([ 3., -1.], dtype=torch.float64)
     """
 
+    degree, work_qubits, normalisation = Current[int](), Current[int](), Current[float]()
     _inverter: PolynomialInverter
 
     def __init__(
@@ -74,12 +83,16 @@ class QSVT(Solver):
         backend: Backend | None = None,
         amplify: bool = False,
     ) -> None:
-        super().__init__(A, matrix_shape(A, "A"), tol, amplify)
+        refuse_gradient(kappa, "kappa")
+        self._given_kappa = None if kappa is None else real_number(kappa, "kappa", 1)
+        super().__init__(A, tol, backend, amplify)
+
+    def _prepare(self, A: ArrayLike) -> None:
         if self._shape[0] != self._shape[1]:
             raise InputError(f"QSVT needs a square A, not {self._shape}. Use hybridqml.lstsq.")
         if gradients.needs_grad(A):
             check_entries(self._shape, "The gradient of A")
-        self._kappa = None if kappa is None else real_number(kappa, "kappa", 1)
+        self._kappa = self._given_kappa
         self._structure = structure_of(A, "A")
         floor = self._structure.floor()
         if self._kappa is None and floor <= 0:  # before the encoding, which can be slow
@@ -88,9 +101,9 @@ class QSVT(Solver):
             raise InputError("A is zero, so it is singular. Pass an invertible matrix.")
         self.normalisation = encoding.normalisation
         polynomial = Reciprocal.within(self._tol, self._smallest_value(floor) / self.normalisation)
-        self._inverter = PolynomialInverter(encoding, self._shape[0], polynomial, Sampler(backend))
-        self._matrix = gradients.on_graph(
-            A, np.zeros(0, complex if self._structure.is_complex else float)
+        self._inverter = PolynomialInverter(encoding, self._shape[0], polynomial, self._sampler)
+        self._matrix = torch.from_numpy(
+            np.zeros(0, complex if self._structure.is_complex else float)
         )
         self.degree, self.error_bound = polynomial.degree, self._inverter.error_bound
         self.work_qubits, self.system_qubits = encoding.work_qubits, encoding.system_qubits
@@ -100,9 +113,10 @@ class QSVT(Solver):
             f"QSVT(shape={self._shape}, degree={self.degree}, error_bound={self.error_bound:.2g})"
         )
 
-    def resources(self, b: ArrayLike | None = None) -> Resources:
+    def resources(self, b: ArrayLike = None, point: ArrayLike = None) -> Resources:
         """Count the qubits and gates of `circuit(b)`, or of the block alone, without simulating."""
-        return self._inverter.count(_bare_circuit) if b is None else super().resources(b)
+        self._follow()
+        return self._inverter.count(_bare_circuit) if b is None else super().resources(b, point)
 
     def apply(self, ancilla: Wire, work: Wires, system: Wires) -> None:
         """Apply the QSVT block inside your own QNode, after `load`.
@@ -160,9 +174,10 @@ class QSVT(Solver):
     def _times(self, x: Array) -> Array:
         return self._structure.times(x, False)
 
-    def _plain_circuit(self, b: ArrayLike) -> Circuit:
+    def _whole_circuit(self, b: ArrayLike, point: ArrayLike) -> Circuit:
+        self._follow()
         self._check_kappa(self._right_side(b))
-        return super()._plain_circuit(b)
+        return super()._whole_circuit(b, point)
 
     def _read_column(self, rhs: Array, adjoint: bool) -> Column:
         self._check_kappa(rhs, adjoint)
@@ -172,7 +187,7 @@ class QSVT(Solver):
         self._check_kappa(rhs)
         return super()._measure_overlap(rhs, vector)
 
-    def _measure_distance(self, rhs: Array, vector: Array) -> float:
+    def _measure_distance(self, rhs: Array, vector: Array) -> readout.Estimate[float]:
         self._check_kappa(rhs)
         return super()._measure_distance(rhs, vector)
 

@@ -18,6 +18,11 @@ def is_operator(value: ArrayLike) -> bool:
     return isinstance(value, OPERATORS)
 
 
+def tensors_in(value: ArrayLike) -> list[torch.Tensor]:
+    """Return the tensors that a matrix is made of."""
+    return [value] if isinstance(value, torch.Tensor) else []
+
+
 def matrix_shape(value: ArrayLike, name: str) -> tuple[int, ...]:
     """Return the shape of a matrix or an operator, without copying it."""
     if is_operator(value):

@@ -37,4 +37,4 @@ class OverlapMeasurement:
 class OverlapHistory(BaseHistory[OverlapMeasurement]):
     """A list of `OverlapMeasurement`s, oldest first, with `to_frame()` and `plot()`."""
 
-    _entry, _value_label = OverlapMeasurement, "angle, radians"
+    _entry, _value_label = OverlapMeasurement, "angle between states, in radians"

@@ -1,0 +1,77 @@
+"""Running many tasks side by side, so that their circuits reach the backend together.
+
+Each task is a greenlet that pauses when it asks for circuits. Unlike threads they take turns in a
+fixed order, so a seed still decides every shot.
+"""
+
+from __future__ import annotations
+
+import contextvars
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
+
+from greenlet import getcurrent, greenlet
+
+from hybridqml._progress import progress_bar
+from hybridqml.backend.circuit import Circuit
+
+Result = TypeVar("Result")
+
+_AT_ONCE = 128  # tasks; each holds its matrix's decomposition and its circuits while it waits
+
+
+class _Task(greenlet):
+    """One of several that run together."""
+
+
+class _Request(NamedTuple):
+    kind: Hashable
+    run: Callable[[Sequence[Circuit]], list[Any]]
+    circuits: Sequence[Circuit]
+
+
+def submit(
+    kind: Hashable, run: Callable[[Sequence[Circuit]], list[Result]], circuits: Sequence[Circuit]
+) -> list[Result]:
+    """Return `run(circuits)`. In a task, one call serves all requests of this `kind`."""
+    task = getcurrent()
+    if not isinstance(task, _Task) or task.parent is None:
+        return run(circuits)
+    return list(task.parent.switch(_Request(kind, run, circuits)))
+
+
+def together(functions: Sequence[Callable[[], Result]]) -> list[Result]:
+    """Return each function's result. None may ask for circuits from inside a QNode."""
+    results: list[Result] = []
+    with progress_bar("Solving", len(functions), "system") as bar:
+        for start in range(0, len(functions), _AT_ONCE):
+            results += _in_turns([_Task(each) for each in functions[start : start + _AT_ONCE]], bar)
+    return results
+
+
+def _in_turns(tasks: list[_Task], bar: Any) -> list[Any]:
+    results: dict[_Task, Any] = {}
+    answers: dict[_Task, tuple[Any, ...]] = dict.fromkeys(tasks, ())
+    try:
+        while answers:
+            waiting: dict[Hashable, dict[_Task, _Request]] = defaultdict(dict)
+            for task, answer in answers.items():
+                if not answer:
+                    task.gr_context = contextvars.copy_context()
+                results[task] = found = task.switch(*answer)
+                if task.dead:
+                    bar.update()
+                else:
+                    waiting[found.kind][task] = found
+            answers = {}
+            for requests in waiting.values():
+                circuits = [circuit for each in requests.values() for circuit in each.circuits]
+                outcomes = iter(next(iter(requests.values())).run(circuits))
+                for task, request in requests.items():
+                    answers[task] = ([*islice(outcomes, len(request.circuits))],)
+    finally:
+        for task in filter(None, tasks):  # after an error, those that still wait
+            task.throw()
+    return [results[task] for task in tasks]
