@@ -29,6 +29,8 @@ SECTIONS = {
     "batched": "solver",
     "structured": "structured",
     "peers": "structured",
+    "qsvt-costs": "matrices",
+    "matrices": "matrices",
     "devices": "devices",
     "generic-devices": "devices",
     "device-training": "devices",

@@ -18,11 +18,16 @@ from hybridqml._inputs import Array
 from hybridqml._progress import progress_bar
 from hybridqml.backend.internals import PluginDevice
 from hybridqml.backend.noise import noisy_basis
-from hybridqml.backend.simulator import RowSimulator, Simulator
+from hybridqml.backend.simulator import RowSimulator, Simulator, StateSimulator
 from hybridqml.backend.translate import OWN_GATES, append_all, to_elementary
 
 _HELD_ENTRIES = 2**21  # of the gates' tables; each takes about 100 bytes on its way into Aer
 _ENTRIES_PER_GATE = 32
+_COPIES = 4  # a recurring table counts for more, so that a long circuit needs no more memory
+
+
+def _recurs(operation: Any) -> bool:
+    return bool(operation.name == "Recurring")
 
 
 class DirectAerDevice(PluginDevice):
@@ -55,7 +60,8 @@ class DirectAerDevice(PluginDevice):
             operations = list(self._expanded(tape.operations))
             if (entries := sum(map(self._entries_of, operations))) + held > _HELD_ENTRIES:
                 found, waiting, held = found + self._run_together(waiting), [], 0
-            if entries > _HELD_ENTRIES:  # it has to run in pieces
+            if entries > _HELD_ENTRIES or any(map(_recurs, operations)):  # it runs in pieces
+                found, waiting, held = found + self._run_together(waiting), [], 0
                 found.append(qml.execute([tape], self, diff_method=None)[0])
                 continue
             waiting.append(circuit := QuantumCircuit(max(tape.wires) + 1))
@@ -88,6 +94,8 @@ class DirectAerDevice(PluginDevice):
                     self._run_so_far()
                 append_all(self.draft, batch, native=True)
                 bar.update(len(batch))
+        if any(map(_recurs, batch)):  # the plugin cannot run those
+            self._run_so_far()
         self.draft.save_state()
 
     def _batches(self, operations: Sequence[Any]) -> Iterator[Sequence[Any]]:
@@ -101,20 +109,22 @@ class DirectAerDevice(PluginDevice):
         yield operations[start:]
 
     def _entries_of(self, operation: Any) -> int:
-        if operation.name != "Recurring":
+        if not _recurs(operation):
             return sum(map(np.size, operation.data))
         memo = operation.hyperparameters["memo"]
         if "entries" not in memo:
             # On a wide state a gate counts for more, so that a batch also takes only seconds.
             per_gate = max(_ENTRIES_PER_GATE, 2**self.num_wires // 2**10)
-            memo["entries"] = sum(per_gate + self._entries_of(g) for g in operation.decomposition())
+            gates = operation.decomposition()
+            memo["entries"] = sum(per_gate + _COPIES * self._entries_of(each) for each in gates)
         return int(memo["entries"])
 
     def _run_so_far(self) -> None:
         """Replace the gates by their state. Aer would hold every large diagonal at once."""
         self.draft.save_state()
-        state = self.backend.run(self.draft, shots=1).result().get_statevector()
+        state = StateSimulator(method="statevector").state_after(self.draft)
         self.draft.clear()
+        self.draft.global_phase = 0
         self.draft.set_statevector(state)
 
     def compile(self) -> QuantumCircuit:

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,6 +15,7 @@ from pennylane_qiskit import AerDevice
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Instruction
 from qiskit_aer import AerSimulator
+from qiskit_aer.backends import aer_compiler
 from qiskit_aer.jobs import aerjob
 
 from hybridqml._inputs import Array
@@ -40,6 +42,57 @@ class PlainResults(AerSimulator):
     @staticmethod
     def _format_results(output: dict[str, Any]) -> dict[str, Any]:
         return output
+
+
+class Repeated(Instruction):
+    """A circuit that recurs within another. `Assembler` converts it for Aer only once."""
+
+    def __init__(self, part: QuantumCircuit) -> None:
+        super().__init__("repeated", 1, 0, [])
+        self.part, self.calls = part, list[tuple[str, tuple[Any, ...]]]()
+
+    def __deepcopy__(self, _: Any = None) -> Repeated:
+        return self
+
+
+class _Recording:
+    """Stands in for Aer's circuit, and keeps the calls that would build it."""
+
+    def __init__(self, calls: list[tuple[str, tuple[Any, ...]]]) -> None:
+        self._calls = calls
+
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        return lambda *arguments: self._calls.append((name, arguments))
+
+
+class Assembler(PlainResults):
+    """Aer for one circuit at a time, which may hold `Repeated` parts."""
+
+    def output_of(self, circuit: QuantumCircuit) -> dict[str, Any]:
+        """Run it on Aer's own thread, in place of an empty circuit."""
+        empty = QuantumCircuit(circuit.num_qubits, global_phase=circuit.global_phase)
+        self._assembled = aer_compiler.assemble_circuit(empty)[0]
+        self._assembled.circ_id = 0
+        _assemble(circuit, self._assembled)
+        try:
+            return dict(self.run(empty, shots=1).result())
+        finally:
+            del self._assembled
+
+    def _execute_circuits(self, _: Any, noise_model: Any, config: Any) -> Any:
+        return super()._execute_circuits([self._assembled], noise_model, config)
+
+
+def _assemble(circuit: QuantumCircuit, target: Any) -> None:
+    places = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+    for step in circuit.data:
+        if step.name != "repeated":
+            aer_compiler._assemble_op(circuit, target, step, places, {}, False, -1, None, None)
+            continue
+        if not (repeated := step.operation).calls:
+            _assemble(repeated.part, _Recording(repeated.calls))
+        for name, arguments in repeated.calls:
+            getattr(target, name)(*arguments)
 
 
 def holds_state(device: Any) -> bool | None:

@@ -10,7 +10,7 @@ from qiskit.circuit import Parameter
 from qiskit_aer import AerSimulator
 
 from hybridqml._inputs import Array
-from hybridqml.backend.internals import PlainResults
+from hybridqml.backend.internals import Assembler, PlainResults
 from hybridqml.errors import JobError
 
 MAX_QUBITS = 26
@@ -41,6 +41,16 @@ class RowSimulator(PlainResults, Simulator):
         if not output["success"]:
             raise JobError(f"Aer failed: {output['status']}")
         return [each["data"] for each in output["results"]]
+
+
+class StateSimulator(Assembler, Simulator):
+    """The same, for one piece of a long circuit."""
+
+    def state_after(self, circuit: QuantumCircuit) -> Array:
+        """Return the state that a circuit saves."""
+        if not (output := self.output_of(circuit))["success"]:
+            raise JobError(f"Aer failed: {output['status']}")
+        return np.asarray(output["results"][0]["data"]["statevector"])
 
 
 def draw_counts(probabilities: Array, shots: int, generator: np.random.Generator) -> Array:

@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Instruction, ParameterExpression, library
 
 from hybridqml._inputs import Array
-from hybridqml.backend.internals import Diagonal, append_unchecked
+from hybridqml.backend.internals import Diagonal, Repeated, append_unchecked
 
 OWN_GATES = {
     "Barrier",
@@ -97,8 +97,12 @@ def _append_recurring(circuit: QuantumCircuit, operation: Any, native: bool) -> 
     if key not in memo:
         part = QuantumCircuit(circuit.num_qubits)
         append_all(part, operation.decomposition(), native=native)
-        memo[key] = part
-    circuit.compose(memo[key], inplace=True, copy=False)
+        memo[key] = Repeated(part)
+    if native:
+        circuit.global_phase += memo[key].part.global_phase
+        append_unchecked(circuit, memo[key], [0])
+    else:
+        circuit.compose(memo[key].part, inplace=True, copy=False)
 
 
 def _append_negation(circuit: QuantumCircuit, wires: list[int], native: bool) -> None:

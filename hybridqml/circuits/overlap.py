@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pennylane as qml
 
-from hybridqml._inputs import Array, ArrayLike, as_array, normalise, one_of
+from hybridqml._inputs import Array, ArrayLike, as_array, normalise, one_of, qubits_for
+from hybridqml.backend import Circuit
 from hybridqml.circuits.gates import Wire, Wires, check_registers
 from hybridqml.circuits.states import pad, prepare
 from hybridqml.errors import InputError
@@ -92,3 +95,19 @@ def recombine(control: Wire, imaginary: bool = False) -> None:
     if imaginary:
         qml.PhaseShift(-np.pi / 2, control)
     qml.Hadamard(control)
+
+
+def swap_circuit(first: Array, second: Array) -> Circuit:
+    """Return the SWAP test of two unit vectors."""
+    width = max(qubits_for(len(first)), 1)
+    return Circuit(
+        partial(_load_and_swap, pad(first, width), pad(second, width)), 2 * width + 1, [0]
+    )
+
+
+def _load_and_swap(first: Array, second: Array) -> None:
+    width = qubits_for(len(first))
+    one, other = range(1, 1 + width), range(1 + width, 1 + 2 * width)
+    prepare(first, one)
+    prepare(second, other)
+    swap_test(0, one, other)

@@ -14,6 +14,7 @@ import torch
 
 from hybridqml._inputs import Array, ArrayLike, as_numbers
 from hybridqml.errors import InputError
+from hybridqml.linalg.structures.structure import Structure
 
 PullBack: TypeAlias = Callable[[Array], Sequence[Array | None]]
 
@@ -41,12 +42,15 @@ def inner(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
     return (a.conj() * b).sum()
 
 
-def quadratic_form(x: torch.Tensor, M: ArrayLike, times: Callable[..., Array]) -> torch.Tensor:
-    """Return something with the derivative of ⟨x|M|x⟩, given products with M and with M†."""
-    fixed = x.detach()
-    right, left = (torch.from_numpy(times(fixed.numpy(), adjoint)) for adjoint in (False, True))
+def quadratic_form(x: torch.Tensor, M: Structure, tensors: Sequence[torch.Tensor]) -> torch.Tensor:
+    """Return something with the derivative of ⟨x|M|x⟩, by x and by any tensor that M is made of."""
+    fixed = x.numpy(force=True)
+    right, left = (torch.from_numpy(M.times(fixed, adjoint)) for adjoint in (False, True))
     form = inner(x, right) + inner(left, x)
-    return form + inner(fixed, (M.to_dense().cpu() * fixed).sum(dim=1)) if needs_grad(M) else form
+    for tensor in filter(needs_grad, tensors):
+        slopes = torch.from_numpy(M.pull_back(fixed[:, None], fixed[:, None]))
+        form = form + inner(slopes, tensor.to_dense().cpu())
+    return form
 
 
 def fidelity(a: torch.Tensor, b: torch.Tensor, overlap: complex) -> torch.Tensor:

@@ -20,13 +20,13 @@ from hybridqml._inputs import (
     real_number,
 )
 from hybridqml.backend import Backend, Sampler, check_backend, warn_if_untrusted
+from hybridqml.circuits.overlap import swap_circuit
 from hybridqml.errors import InputError
 from hybridqml.linalg.batches import Operand, right_side, solve_all
 from hybridqml.linalg.hhl.embedding import check_unknowns
 from hybridqml.linalg.readout import fidelity_of
 from hybridqml.linalg.results import Resources, Solution
 from hybridqml.linalg.shortest.solver import LeastErrorSolver
-from hybridqml.linalg.swap import swap_circuit
 from hybridqml.linalg.triangle import triangle_of
 
 

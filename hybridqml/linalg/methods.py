@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial
+from typing import Any
+
+from scipy.sparse import issparse
 
 from hybridqml._inputs import ArrayLike, one_of, qubits_for, real_number, refuse_gradient
 from hybridqml.backend import Backend, Sampler, check_backend
 from hybridqml.backend.targets import target_of
 from hybridqml.errors import InputError, LimitError
 from hybridqml.linalg.batches import Operand, right_side, solve_all
-from hybridqml.linalg.hhl.embedding import MAX_UNKNOWNS
+from hybridqml.linalg.hhl.embedding import MAX_SQUARE, MAX_UNKNOWNS
 from hybridqml.linalg.hhl.solver import HHL
 from hybridqml.linalg.inverter import check_tol
 from hybridqml.linalg.qsvt.inverter import COUNT_INSTEAD
-from hybridqml.linalg.qsvt.solver import QSVT
+from hybridqml.linalg.qsvt.solver import QSVT, USUAL_DEGREE
 from hybridqml.linalg.results import Solution
 from hybridqml.linalg.shortest.solver import LeastErrorSolver
 from hybridqml.linalg.solver import Solver
-from hybridqml.linalg.structures.reading import is_operator, matrix_shape
+from hybridqml.linalg.structures.operators import is_pauli_sum
+from hybridqml.linalg.structures.reading import matrix_shape
+
+_QUICK = 20  # seconds
 
 
 def solve(
@@ -34,12 +41,13 @@ def solve(
     """Solve Ax = b. This is `HHL(A, ...).solve(b)` or `QSVT(A, ...).solve(b)`.
 
     Args:
-        A: A matrix, or a sum of Pauli words from PennyLane or Qiskit. Leading dimensions, as in
+        A: A matrix, or an operator of PennyLane or Qiskit. Leading dimensions, as in
             (..., n, n), are a batch, which broadcasts as in `torch.linalg.solve`.
         b: A vector, a Qiskit `Statevector`, or a matrix of right-hand sides. For a batch it is
             (..., n) with just the batch of A, or else (..., n, k).
-        method: `"hhl"`, `"qsvt"`, or `"auto"`: HHL for a matrix within its limits, and QSVT for
-            an operator or any other square matrix. On a noisy Qiskit backend, `"auto"` takes the
+        method: `"hhl"`, `"qsvt"`, or `"auto"`: HHL for a matrix of up to 512 unknowns. A
+            Pauli sum or a larger square matrix gets QSVT if its circuit is short, or HHL cannot
+            take it. On a noisy Qiskit backend, `"auto"` takes the
             method and the tolerance with the least expected error.
         kappa: See `QSVT`. HHL has no use for it.
         tol: The largest ‖x − x_true‖ / ‖x_true‖ with exact probabilities.
@@ -75,34 +83,61 @@ def _solver_for(
     amplify: bool,
     A: ArrayLike,
 ) -> Solver:
-    kind = LeastErrorSolver if method == "auto" else HHL
-    hhl = partial(kind, A, tol=tol, clock_qubits=clock_qubits, backend=backend, amplify=amplify)
-    qsvt = partial(_simulable_qsvt, A, kappa, tol, backend, amplify)
+    options: dict[str, Any] = {"tol": tol, "backend": backend, "amplify": amplify}
+    hhl = partial(
+        LeastErrorSolver if method == "auto" else HHL, A, clock_qubits=clock_qubits, **options
+    )
+    qsvt = partial(_simulable, A, kappa, options)
     rows, columns = matrix_shape(A, "A")
     if method == "hhl" or clock_qubits is not None or (method == "auto" and rows != columns):
         return hhl()
     # No circuit from a matrix's structure alone is short enough for today's devices.
     if method == "auto" and target_of(backend).is_routed and columns <= MAX_UNKNOWNS:
         return hhl()
-    if method == "qsvt" or is_operator(A):
-        return qsvt()
+    if method == "qsvt" or (columns > MAX_SQUARE and is_pauli_sum(A)):
+        return qsvt(QSVT)
+    if columns > MAX_SQUARE:
+        try:
+            return qsvt(QSVT)
+        except (InputError, LimitError) as error:
+            raise LimitError(
+                f"A is past HHL's limit of {MAX_SQUARE:,} unknowns. " + error.args[0]
+            ) from None
+    if not is_pauli_sum(A):
+        with suppress(LimitError):
+            return _SmallHHL(A, **options)
+    solver, is_structured = None, is_pauli_sum(A) or (columns > MAX_UNKNOWNS and issparse(A))
+    with suppress(InputError, LimitError):
+        solver = qsvt(_ShortSearch if is_structured else _NoSearch)
+        is_bounded = kappa is not None or solver._kappa is None
+        if solver._inverter.seconds() < _QUICK or (is_bounded and solver.degree <= USUAL_DEGREE):
+            return solver
     try:
         return hhl()
-    except LimitError as refusal:
-        try:
-            return qsvt()
-        except (InputError, LimitError) as error:
-            if columns <= MAX_UNKNOWNS:
-                raise refusal from None
-            raise LimitError(f"A is past HHL's limit of {MAX_UNKNOWNS} unknowns. {error}") from None
+    except LimitError:
+        if solver is None:
+            raise
+        return solver
 
 
-def _simulable_qsvt(
-    A: ArrayLike, kappa: float | None, tol: float, backend: Backend, amplify: bool
+class _SmallHHL(LeastErrorSolver):
+    _may_split = False
+
+
+class _ShortSearch(QSVT):
+    _deepest_search = 2000  # past this degree HHL is quicker
+
+
+class _NoSearch(QSVT):
+    _deepest_search = 0
+
+
+def _simulable(
+    A: ArrayLike, kappa: float | None, options: dict[str, Any], kind: type[QSVT]
 ) -> QSVT:
     # The shape alone can rule it out, before A is read. A copy leaves the user's shots alone.
-    fewest = qubits_for(matrix_shape(A, "A")[0]) + 3
-    Sampler(backend._reseeded(0)).require(fewest, "Even the smallest QSVT of A", COUNT_INSTEAD)
-    solver = QSVT(A, tol=tol, kappa=kappa, backend=backend, amplify=amplify)
-    solver._require_simulable()
+    fewest, backend = qubits_for(matrix_shape(A, "A")[0]) + 3, options["backend"]._reseeded(0)
+    Sampler(backend).require(fewest, "Even the smallest QSVT of A", COUNT_INSTEAD)
+    solver = kind(A, kappa=kappa, **options)
+    solver._inverter.require_simulable()
     return solver

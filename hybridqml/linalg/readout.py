@@ -49,6 +49,16 @@ class Estimate(Generic[Value]):
     bias: Value | None = None
 
 
+@dataclass(frozen=True)
+class Column:
+    """x for one right-hand side. The fields are as in `Solution`."""
+
+    x: Estimate[Array]
+    success_probability: float
+    error_bound: float
+    classical_factor: bool = False
+
+
 def read_vector(
     inverter: Inverter, max_passes: int, rhs: Array, is_complex: bool = False
 ) -> tuple[Estimate[Array], float]:

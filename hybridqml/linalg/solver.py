@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
-from typing import Generic, Literal, Self, TypeVar, cast, overload
+from typing import Literal, overload
 
 import numpy as np
 import pennylane as qml
@@ -28,91 +27,44 @@ from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend, Circuit, Sampler
 from hybridqml.circuits import experiments
 from hybridqml.circuits.gates import Wires, check_registers
+from hybridqml.circuits.overlap import swap_circuit
 from hybridqml.circuits.states import prepare
 from hybridqml.errors import InputError, LimitError
 from hybridqml.linalg import gradients, readout
-from hybridqml.linalg.inverter import MAX_PASSES, Design, Inverter, check_tol
+from hybridqml.linalg.following import Current, Follower
+from hybridqml.linalg.inverter import MAX_PASSES, Design, Inverter, Outcome, check_tol
+from hybridqml.linalg.readout import Column
 from hybridqml.linalg.results import Resources, Solution
+from hybridqml.linalg.scaling import Scaling
+from hybridqml.linalg.structures.operators import on_wires
 from hybridqml.linalg.structures.reading import matrix_shape, structure_of, tensors_in
 
 _SINGLE_PRECISION_TOL = 1e-6
 
-Value = TypeVar("Value")
 
+class Solver(Follower):
+    """A prepared matrix. A subclass sets the attributes below in `_prepare`.
 
-@dataclass(frozen=True)
-class Column:
-    """x for one right-hand side. The fields are as in `Solution`."""
-
-    x: readout.Estimate[Array]
-    success_probability: float
-    error_bound: float
-    classical_factor: bool = False
-
-
-class Current(Generic[Value]):
-    """A solver's attribute, which follows its matrix."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, solver: Solver | None, owner: type | None = None) -> Value:
-        if solver is None:
-            return cast(Value, self)
-        solver._follow()
-        return cast(Value, vars(solver)[self._name])
-
-    def __set__(self, solver: Solver, value: Value) -> None:
-        vars(solver)[self._name] = value
-
-
-class Solver(ABC):
-    """A prepared matrix. One that requires a gradient is prepared again whenever it has changed.
-
-    A subclass keeps its options, calls `__init__`, and sets the attributes below in `_prepare`.
+    One run of an equilibrated system is not accurate in the user's units. So it is refined, and
+    every question about it reads all of x.
     """
 
     error_bound = Current[float]()
     system_qubits = Current[int]()
     _inverter: Inverter
     _matrix: torch.Tensor  # a copy, or for a structure only its type of number
-    _source: ArrayLike = None  # A itself, if it holds tensors
-    _values: Sequence[torch.Tensor] = ()  # theirs, when it was last prepared
-    _is_followed = False
+    _scaling: Scaling | None = None
+
+    @property
+    def column_scales(self) -> torch.Tensor:
+        """Ones, unless A was equilibrated. `circuit` and `qasm` give x over these."""
+        self._follow()
+        return torch.tensor(self._scaling.columns if self._scaling else np.ones(self._shape[1]))
 
     def __init__(self, A: ArrayLike, tol: float, backend: Backend | None, amplify: bool) -> None:
         self._tol, self._sampler = check_tol(tol), Sampler(backend)
         self._max_passes = MAX_PASSES if amplify else 1
         self._adopt(A)
-
-    @abstractmethod
-    def _prepare(self, A: ArrayLike) -> None:
-        """Plan the circuits for A's present values."""
-
-    def _adopt(self, A: ArrayLike) -> None:
-        self._source, self._shape = None, matrix_shape(A, "A")
-        self._dtype_witness = torch.empty(0, dtype=A.dtype) if isinstance(A, torch.Tensor) else None
-        self._prepare(A)
-        if tensors := tensors_in(A):
-            self._is_followed |= any(each.requires_grad for each in tensors)
-            self._source = A
-            self._values = [each.detach().clone() for each in tensors if self._is_followed]
-
-    def _follow(self) -> None:
-        """Prepare again if a trained A has changed. It compares values: `.data` leaves no mark."""
-        tensors = tensors_in(source := self._source)
-        if not tensors or not (self._is_followed or any(each.requires_grad for each in tensors)):
-            return
-        if len(tensors) != len(self._values) or not all(map(_is_same, tensors, self._values)):
-            fresh = copy.copy(self)
-            fresh._adopt(source)
-            vars(self).update(vars(fresh))
-
-    def _frozen(self) -> Self:
-        """Return a solver that stays with the present matrix, as a backward pass needs."""
-        frozen = copy.copy(self)
-        frozen._source, frozen._values = None, ()
-        return frozen
 
     def solve(self, b: ArrayLike) -> Solution:
         """Return x for a vector b, or for each column of a matrix.
@@ -196,20 +148,22 @@ class Solver(ABC):
     def expectation(self, b: ArrayLike, M: ArrayLike) -> torch.Tensor:
         """Return ⟨x|M|x⟩, with the scale of x. It is real if M is Hermitian or all is real.
 
-        M may be a matrix or an operator, as A may.
+        M may be a matrix or an operator, as A may. Its wires are matched to A's by their labels.
         """
         self._follow()
         self._require_simulable()
         rhs, unknowns = self._right_side(b, (1,)), self._shape[1]
-        if matrix_shape(M, "M") != (unknowns, unknowns):
+        if matrix_shape(M := on_wires(M, self._wires, unknowns), "M") != (unknowns, unknowns):
             raise InputError(f"M must be {unknowns}×{unknowns}, to match the entries of x.")
-        value = self._measure_mean(rhs, M)
-        if not gradients.needs_grad(*tensors_in(self._source), b, M):
-            return self._result(value, b, M)
-        x = self._solve_on_graph(b, rhs)
-        surrogate = gradients.quadratic_form(x, M, structure_of(M, "M").times)
+        value = (self._read_mean if self._scaling else self._measure_mean)(rhs, M)
+        tensors = tensors_in(M)
+        if not gradients.needs_grad(*tensors_in(self._source), b, *tensors):
+            return self._result(value, b, *tensors)
+        surrogate = gradients.quadratic_form(
+            self._solve_on_graph(b, rhs), structure_of(M, "M"), tensors
+        )
         surrogate = surrogate if isinstance(value, complex) else surrogate.real
-        return self._result(gradients.with_gradient_of(surrogate, value), b, M)
+        return self._result(gradients.with_gradient_of(surrogate, value), b, *tensors)
 
     def circuit(self, b: ArrayLike, point: ArrayLike = None) -> qml.QNode:
         """Return the full circuit as a QNode without arguments, for drawing and export.
@@ -237,18 +191,29 @@ class Solver(ABC):
         """Prepare the normalised b on `system_qubits` wires in |0…0⟩, inside your own QNode."""
         check_registers(system=(system, self.system_qubits))
         refuse_gradient(b, "b", "Use solve, overlap or expectation, which are differentiable")
-        prepare(self._state(self._right_side(b, (1,))), list(system))
+        self._check(self._scaled(rhs := self._right_side(b, (1,))))
+        prepare(self._state(rhs), list(system))
 
-    def _require_simulable(self) -> None:  # noqa: B027
+    def _require_simulable(self) -> None:
         """Refuse to run a circuit that could be planned, but is too large."""
 
     def _read_column(self, rhs: Array, adjoint: bool) -> Column:
         """Solve for one vector, with A or with A†."""
+        if self._scaling is None:
+            return self._read_once(rhs, adjoint)
+        scaling = self._scaling.adjoint() if adjoint else self._scaling
+        return scaling.refine(partial(self._read_once, adjoint=adjoint), rhs, self._tol)
+
+    def _read_once(self, rhs: Array, adjoint: bool) -> Column:
+        self._check(rhs, adjoint)
         inverter = self._inverter.adjoint() if adjoint else self._inverter
         read = readout.read_vector(inverter, self._max_passes, rhs, self._is_complex(rhs))
         return Column(*read, self.error_bound)
 
     def _measure_overlap(self, rhs: Array, vector: Array) -> complex:
+        if self._scaling:
+            return np.vdot(vector, self._solve_array(rhs)).item()
+        self._check(rhs)
         inverter, is_complex = self._inverter, self._is_complex(rhs, vector)
         state, norm = normalise(inverter.rows.load(rhs))
         reference, length = normalise(inverter.columns.load(vector))
@@ -259,6 +224,16 @@ class Solver(ABC):
         return measured.value.item() * (inverter.unit * norm) * length
 
     def _measure_distance(self, rhs: Array, vector: Array) -> readout.Estimate[float]:
+        if self._scaling and rhs.any():
+            columns = [column.x for column in self._read_columns(rhs)]
+            x, norm = normalise(_joined([each.value for each in columns], rhs).ravel())
+            (read,) = self._sampler.read([swap_circuit(x, normalise(vector.ravel())[0])])
+            found = readout.distance_of(
+                Outcome(read.frequencies, read.shots, Resources(), read.doubt)
+            )
+            spread = np.linalg.norm([each.error for each in columns]) / norm
+            return replace(found, error=math.hypot(found.error, spread))
+        self._check(rhs)
         outcome = self._inverter.run_amplified(self._design(rhs, vector), self._max_passes)
         readout.require_accepted(self._inverter, outcome, readout.MIN_ACCEPTED)
         return readout.distance_of(outcome)
@@ -268,6 +243,26 @@ class Solver(ABC):
             return self._read_column(column, adjoint=False).x
 
         return readout.distance_by_tomography(read, self._times, rhs, vector)
+
+    def _read_mean(self, rhs: Array, M: ArrayLike) -> complex:
+        x, observable = self._solve_array(rhs), structure_of(M, "M")
+        value = complex(np.vdot(x, observable.times(x)))
+        is_complex = self._is_complex(rhs) or observable.is_complex
+        return value if is_complex and not observable.is_hermitian else value.real
+
+    def _check(self, rhs: Array, adjoint: bool = False) -> None:
+        """Refuse right-hand sides, in the circuit's units, that its block cannot be trusted on."""
+
+    def _require_own_units(self, method: str) -> None:
+        self._follow()
+        if self._scaling:
+            raise LimitError(
+                f"A is ill-conditioned in its own units, so the circuit holds a rescaled copy, for "
+                f"which {method} would mislead. Scale A's rows and columns to similar sizes first."
+            )
+
+    def _scaled(self, rhs: Array) -> Array:
+        return (rhs.T * self._scaling.rows).T if self._scaling else rhs
 
     def _times(self, x: Array) -> Array:
         return np.asarray(self._matrix.numpy(force=True) @ x)
@@ -289,7 +284,7 @@ class Solver(ABC):
         return as_array(vector, name, (1, 2), allow_complex=True)
 
     def _state(self, rhs: Array) -> Array:
-        state, norm = normalise(self._inverter.rows.load(rhs))
+        state, norm = normalise(self._inverter.rows.load(self._scaled(rhs)))
         if norm == 0:
             raise InputError(readout.NO_STATE)
         return state
@@ -302,12 +297,14 @@ class Solver(ABC):
     def _design(self, rhs: Array, point: ArrayLike) -> Design:
         if point is None:
             return partial(experiments.solution, state=self._state(rhs))
+        self._require_own_units("a SWAP test in the same circuit")
         placed = normalise(self._inverter.columns.place(self._point(point, rhs)))[0]
         return partial(experiments.swap, state=self._state(rhs), point=placed)
 
     def _whole_circuit(self, b: ArrayLike, point: ArrayLike) -> Circuit:
         self._follow()
-        return self._design(self._right_side(b), point)(self._inverter.block).circuit()
+        self._check(self._scaled(rhs := self._right_side(b)))
+        return self._design(rhs, point)(self._inverter.block).circuit()
 
     def _is_complex(self, *arrays: Array) -> bool:
         return self._matrix.is_complex() or any(np.iscomplexobj(array) for array in arrays)
@@ -345,7 +342,9 @@ class Solver(ABC):
             twice = solve(u)
             for_ridge = np.array(-1.0 * np.vdot(twice, x).real)
         if wants_matrix:
-            for_matrix = -1.0 * u @ x.conj().T
+            for_matrix = (
+                self._words.pull_back(-1.0 * u, x) if self._words else -1.0 * u @ x.conj().T
+            )
             if rows.basis is not None:
                 for_matrix += rows.outside(b) @ twice.conj().T
             if columns.basis is not None:
@@ -369,8 +368,3 @@ class Solver(ABC):
 def _joined(columns: list[Array], rhs: Array) -> Array:
     """Return the columns as a vector or a matrix, as `rhs` is."""
     return np.stack(columns, axis=1).reshape(-1, *rhs.shape[1:])
-
-
-def _is_same(tensor: torch.Tensor, kept: torch.Tensor) -> bool:
-    is_alike = (tensor.dtype, tensor.device) == (kept.dtype, kept.device)
-    return is_alike and torch.equal(tensor.detach().to_dense(), kept.to_dense())

@@ -10,7 +10,7 @@ import torch
 from hybridqml._inputs import Array, ArrayLike, as_array, check_shape, qubits_for, result_dtype
 from hybridqml.backend import Backend, Circuit, Sampler, check_backend
 from hybridqml.circuits import overlap
-from hybridqml.circuits.states import pad, prepare
+from hybridqml.circuits.overlap import swap_circuit
 from hybridqml.linalg import gradients
 from hybridqml.linalg.batches import Operand, map_items
 from hybridqml.linalg.readout import fidelity_of
@@ -47,22 +47,6 @@ def _fidelity(backend: Backend, a: ArrayLike, b: ArrayLike) -> torch.Tensor:
     one, other = (gradients.on_graph(v, as_array(v, "", (1,), allow_complex=True)) for v in (a, b))
     surrogate = gradients.fidelity(one, other, _signed_overlap(first, second, sampler))
     return gradients.with_gradient_of(surrogate, value).to(result_dtype(a, b))
-
-
-def swap_circuit(first: Array, second: Array) -> Circuit:
-    """Return the SWAP test of two unit vectors."""
-    width = _width(len(first))
-    return Circuit(
-        partial(_load_and_swap, pad(first, width), pad(second, width)), 2 * width + 1, [0]
-    )
-
-
-def _load_and_swap(first: Array, second: Array) -> None:
-    width = qubits_for(len(first))
-    one, other = range(1, 1 + width), range(1 + width, 1 + 2 * width)
-    prepare(first, one)
-    prepare(second, other)
-    overlap.swap_test(0, one, other)
 
 
 def _signed_overlap(first: Array, second: Array, sampler: Sampler) -> complex:

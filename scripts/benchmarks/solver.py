@@ -119,7 +119,7 @@ def sizes(log: Log) -> None:
         log.figure("  peak GiB so far", peak_gib(), at_most=2 if size == 256 else np.inf)
         log.figure("  numpy.linalg.solve, s", timed(partial(np.linalg.solve, A, b), 5)[0])
     log.figure(
-        "Refusing 512×512 at κ = 9e4, s", timed(partial(_refused, *system(512, 9e4)))[0], at_most=1
+        "Refusing 512×512 at κ = 9e5, s", timed(partial(_refused, *system(512, 9e5)))[0], at_most=1
     )
 
 

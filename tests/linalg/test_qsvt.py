@@ -127,8 +127,8 @@ def test_overlap_distance_and_expectation(name):
 
 
 def test_scalars_take_as_many_circuits_at_any_size(monkeypatch):
-    counts, exact = [], Sampler.exact
-    monkeypatch.setattr(Sampler, "exact", lambda *a: counts.append(1) or exact(*a))
+    counts, exact = [], Sampler.exact_all
+    monkeypatch.setattr(Sampler, "exact_all", lambda *a: counts.extend(a[1]) or exact(*a))
     for qubits in (2, 6):
         solver, b = hq.QSVT(ising(qubits, 2), tol=0.1), np.ones(2**qubits)
         solver.overlap(b, b), solver.expectation(b, ising(qubits))
@@ -279,7 +279,7 @@ def test_too_large_to_simulate_is_refused_before_memory_is_taken(A, kappa):
     tracemalloc.start()
     try:
         with pytest.raises(hq.LimitError, match=r"resources\(\)"):
-            hq.solve(A, b, kappa=kappa)
+            hq.solve(A, b, kappa=kappa, method="qsvt" if kappa else "auto")
         assert tracemalloc.get_traced_memory()[1] < 2_000_000
     finally:
         tracemalloc.stop()
@@ -288,17 +288,16 @@ def test_too_large_to_simulate_is_refused_before_memory_is_taken(A, kappa):
 @pytest.mark.parametrize(
     ("A", "options", "message"),
     [
-        (qml.X(0) + qml.Z(0), {}, "Pass it as kappa"),
+        (qml.I(0) + qml.Z(0), {"method": "qsvt"}, "Pass it as kappa"),
         (qml.X(0), {"kappa": 0.5}, "kappa must be"),
-        (qml.X(0) - qml.X(0), {}, "zero"),
-        (qml.X(0) - qml.X(0), {"kappa": 2}, "A is zero, so"),
+        (qml.X(0) - qml.X(0), {}, "singular"),
+        (qml.X(0) - qml.X(0), {"method": "qsvt", "kappa": 2}, "A is zero, so"),
         (sparse.csr_array((2, 2)), {"method": "qsvt"}, "zero"),
         (sparse.csr_array((2, 2)), {"method": "qsvt", "kappa": 2}, "A is zero, so"),
         (qml.I(), {}, "no wires"),
-        (qml.Hermitian(np.eye(2), 0), {}, "not a sum of Pauli words"),
+        (qml.BitFlip(0.1, 0), {}, "no matrix"),
         (np.nan * qml.X(0), {}, "finite"),
         (SparsePauliOp("X", np.array([Parameter("t")])), {}, "finite"),
-        (qml.s_prod(torch.ones((), requires_grad=True), qml.X(0)), {}, "Detach"),
         (sparse.diags_array([1, np.inf]), {"method": "qsvt"}, "infinite"),
         (np.ones((2, 3)), {"method": "qsvt"}, "square"),
         (qml.X(0), {"method": "qsvt", "clock_qubits": 3}, "no clock"),

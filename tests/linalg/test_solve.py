@@ -200,7 +200,7 @@ def test_inputs_are_left_alone_and_precision_follows_torch():
         (np.eye(2), [1, 1], {"tol": np.nan}, "tol must be"),
         (np.eye(2), [1, 1], {"clock_qubits": 0}, "clock_qubits must be"),
         (np.eye(2), [1, 1], {"clock_qubits": 60}, "past the limit"),
-        (IRIS_A, IRIS_B, {"backend": hq.Backend(max_qubits=10)}, "14 qubits.*looser tol"),
+        (IRIS_A, IRIS_B, {"backend": hq.Backend(max_qubits=8)}, "9 qubits.*looser tol"),
         (np.eye(2), [1, 1], {"backend": "qiskit.aer"}, "hybridqml.Backend"),
         (np.eye(2) * 1e-200, [1e200, 1], {}, "overflows"),
     ],
@@ -216,7 +216,7 @@ def test_a_huge_system_is_refused_before_it_is_copied(call):
     huge = np.broadcast_to(np.float32(1), (50_000, 50_000))
     tracemalloc.start()
     try:
-        with pytest.raises(hq.LimitError, match="limit of 512"):
+        with pytest.raises(hq.LimitError, match=r"limit of (512|2,048)"):
             call(huge, huge[0])
         assert tracemalloc.get_traced_memory()[1] < 100_000
     finally:

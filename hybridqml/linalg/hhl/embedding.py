@@ -13,6 +13,7 @@ from hybridqml.linalg.ports import Port
 from hybridqml.linalg.triangle import triangle_of
 
 MAX_UNKNOWNS = 512
+MAX_SQUARE = 2048  # for the solver alone, on an ideal simulator
 MAX_CONDITION = 1e5
 
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -60,11 +61,11 @@ class Embedding:
         return np.pad(self.eigenvalues[:size], (0, extra), constant_values=1.0), left, right
 
 
-def check_unknowns(unknowns: int, name: str) -> None:
+def check_unknowns(unknowns: int, name: str, limit: int = MAX_UNKNOWNS) -> None:
     """Refuse a matrix that is too wide. This needs its shape alone."""
-    if unknowns > MAX_UNKNOWNS:
+    if unknowns > limit:
         raise LimitError(
-            f"{name} has {unknowns:,} unknowns, past the limit of {MAX_UNKNOWNS} that can be "
+            f"{name} has {unknowns:,} unknowns, past the limit of {limit:,} that can be "
             "simulated. Use fewer features, or a classical solver."
         )
 

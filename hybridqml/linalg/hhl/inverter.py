@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from hybridqml._inputs import qubits_for
+import numpy as np
+
+from hybridqml._inputs import Array, qubits_for
+from hybridqml._progress import progress_bar
 from hybridqml.backend import Circuit, Sampler
 from hybridqml.circuits.gates import hadamards
 from hybridqml.circuits.hhl import Block, Gains, Inversion
@@ -13,6 +16,9 @@ from hybridqml.linalg.hhl.embedding import Embedding
 from hybridqml.linalg.inverter import Inverter
 
 MAX_CLOCK_QUBITS = 21
+
+_QUBITS_AT_ONCE = 22
+_SPLIT_QUBITS = 8  # so many more than fit in memory, which takes about a quarter of an hour
 
 
 class EmbeddedInverter(Inverter):
@@ -30,9 +36,15 @@ class ClockInverter(EmbeddedInverter):
     _gains: Gains | None = None
 
     def __init__(
-        self, embedding: Embedding, sampler: Sampler, tol: float, clock_qubits: int | None = None
+        self,
+        embedding: Embedding,
+        sampler: Sampler,
+        tol: float,
+        clock_qubits: int | None = None,
+        *,
+        is_split: bool = False,
     ) -> None:
-        self.embedding, self.sampler = embedding, sampler
+        self.embedding, self.sampler, self._is_split = embedding, sampler, is_split
         self.rows, self.columns = embedding.rows, embedding.columns
         self.plan = self._smallest_plan(tol) if clock_qubits is None else self._plan(clock_qubits)
         turns = embedding.eigenvalues * self.plan.top / 2**self.plan.qubits
@@ -52,11 +64,22 @@ class ClockInverter(EmbeddedInverter):
         return self._gains
 
     def _measure_gains(self) -> Gains:
-        """Estimate the phase of every eigenvector at once, in their own basis.
+        """Estimate the phase of each eigenvector, in their own basis and a few at a time.
 
         Undoing the estimate and accepting a clock at 0 averages the rotation over that histogram.
+        The rotation is odd, so an eigenvalue's negative needs no run of its own.
         """
-        evolution, clock = Evolution(self.block.evolution.turns), range(self.plan.qubits)
+        turns = self.block.evolution.turns
+        sizes, places = np.unique(np.abs(turns), return_inverse=True)
+        room = min(_QUBITS_AT_ONCE, self.sampler.target.qubit_limit) - self.plan.qubits
+        count = 2 ** min(max(room, 0), qubits_for(len(sizes)))
+        parts = np.resize(sizes, (-(-len(sizes) // count), count))
+        with progress_bar("Estimating phases", len(parts), "circuit", parts) as bar:
+            gains = np.concatenate([self._gains_at(part) for part in bar])
+        return Gains(np.sign(turns) * gains[places], self.embedding.eigenvectors)
+
+    def _gains_at(self, turns: Array) -> Array:
+        evolution, clock = Evolution(turns), range(self.plan.qubits)
         system = range(clock.stop, clock.stop + evolution.qubits)
 
         def gates() -> None:
@@ -64,8 +87,9 @@ class ClockInverter(EmbeddedInverter):
             estimate_phase(evolution, self.plan.window, clock, system)
 
         joint = self.sampler.exact(Circuit(gates, system.stop, range(system.stop)))
-        histograms = joint.reshape(2**self.plan.qubits, -1) * len(evolution.turns)
-        return Gains(self.plan.amplitudes @ histograms, self.embedding.eigenvectors)
+        return np.asarray(
+            self.plan.amplitudes @ joint.reshape(2**self.plan.qubits, -1) * len(turns)
+        )
 
     def _smallest_plan(self, tol: float) -> ClockPlan:
         condition, signed = self.embedding.condition, self.embedding.signed
@@ -83,6 +107,9 @@ class ClockInverter(EmbeddedInverter):
         subject = f"HHL with {clock_qubits} clock qubits, at condition number {condition:.3g},"
         advice = "Scale the columns to similar sizes, add a ridge, use a looser tol"
         qubits = 2 + clock_qubits + qubits_for(len(self.embedding.eigenvalues))
+        if self._is_split:
+            subject += " even a few eigenvectors at a time,"
+            qubits = max(qubits - _SPLIT_QUBITS, clock_qubits, qubits - clock_qubits)
         self.sampler.require(qubits, subject, advice)
         if clock_qubits > MAX_CLOCK_QUBITS:
             raise LimitError(f"{subject} is past the limit of {MAX_CLOCK_QUBITS}. {advice}.")

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from itertools import product
 
 import numpy as np
 import scipy.linalg
@@ -18,21 +19,28 @@ from hybridqml._inputs import (
     qubits_for,
     whole_number,
 )
-from hybridqml.backend import Backend, Sampler
+from hybridqml.backend import Backend
 from hybridqml.circuits.gates import Wire, Wires, check_registers
-from hybridqml.errors import InputError, LimitError, TooFewShotsError, warn_accuracy
+from hybridqml.errors import HybridQMLError, InputError, LimitError, TooFewShotsError, warn_accuracy
 from hybridqml.linalg import readout
+from hybridqml.linalg.following import Current
 from hybridqml.linalg.hhl import spectrum
 from hybridqml.linalg.hhl.clock import MIN_CLOCK_QUBITS
-from hybridqml.linalg.hhl.embedding import Embedding, check_unknowns, embed_factor, embed_square
+from hybridqml.linalg.hhl.embedding import (
+    MAX_SQUARE,
+    MAX_UNKNOWNS,
+    Embedding,
+    check_unknowns,
+    embed_factor,
+    embed_square,
+)
 from hybridqml.linalg.hhl.inverter import ClockInverter, EmbeddedInverter
 from hybridqml.linalg.hhl.reduction import with_factor_in_circuit
-from hybridqml.linalg.hhl.scaling import Scaling, equilibrate
-from hybridqml.linalg.inverter import Design, Outcome
-from hybridqml.linalg.results import Resources, Spectrum
-from hybridqml.linalg.solver import Column, Current, Solver
+from hybridqml.linalg.readout import Column
+from hybridqml.linalg.results import Spectrum
+from hybridqml.linalg.scaling import Scaling, equilibrate
+from hybridqml.linalg.solver import Solver
 from hybridqml.linalg.structures.reading import as_dense
-from hybridqml.linalg.swap import swap_circuit
 
 
 class HHL(Solver):
@@ -45,7 +53,8 @@ class HHL(Solver):
     equilibrated, and x is refined until `tol` holds in your own units.
 
     Args:
-        A: Any matrix or Pauli sum, with up to 512 columns and a condition number up to 1e5.
+        A: Any matrix or operator, with a condition number up to 1e5. It may have 2,048 columns if
+            it is square, and otherwise 512.
         tol: The largest ‖x − x_true‖ / ‖x_true‖ with exact probabilities, from 1e-7 to 1. The
             smallest clock that guarantees it is used.
         clock_qubits: Force a clock size. If it cannot keep `tol`, a warning gives its bound.
@@ -57,7 +66,6 @@ class HHL(Solver):
         clock_qubits: The size of the clock.
         system_qubits: The size of the register that holds b and x.
         error_bound: The bound on the relative error that this clock guarantees.
-        column_scales: Ones, unless A was equilibrated. `circuit` and `qasm` give x over these.
 
     Raises:
         InputError: A is square and singular; use `lstsq`.
@@ -71,8 +79,8 @@ class HHL(Solver):
     """
 
     clock_qubits = Current[int]()
-    column_scales = Current[torch.Tensor]()
     _inverter: EmbeddedInverter
+    _may_split = True  # the phase estimation, a few eigenvectors at a time
 
     def __init__(
         self,
@@ -89,22 +97,24 @@ class HHL(Solver):
         super().__init__(A, tol, backend, amplify)
 
     def _prepare(self, A: ArrayLike) -> None:
-        check_unknowns(self._shape[1], "A")
-        invert = partial(self._invert, self._precision_of(A), self._sampler, self._clock)
-        matrix = as_dense(A, "A")
-        self._scaling: Scaling | None = None
-        try:
-            self._inverter = invert(matrix)
-        except (InputError, LimitError):
-            self._scaling = equilibrate(matrix, self._precision_of(A), self._is_least_squares)
-            if self._scaling is None:
-                raise
-        if self._scaling:
-            self._inverter = invert(self._scaling.matrix)
+        may_split = self._may_split and self._sampler.target.is_ideal and not self._is_least_squares
+        check_unknowns(self._shape[1], "A", MAX_SQUARE if may_split else MAX_UNKNOWNS)
+        precision, matrix = self._precision_of(A), as_dense(A, "A")
+        embed = cache(partial(self._embedding, matrix, precision))
+        # A system that fits in one state vector once it is equilibrated is far quicker that way.
+        refusal: HybridQMLError
+        for is_split, is_scaled in product((False, True)[: 1 + may_split], (False, True)):
+            try:
+                if found := embed(is_scaled):
+                    self._scaling, embedding = found
+                    self._inverter = self._inverter_of(embedding, is_split)
+                    break
+            except (InputError, LimitError) as error:
+                refusal = error
+        else:
+            raise refusal
         self._with_factor = with_factor_in_circuit(self._inverter)
         self._matrix = torch.from_numpy(matrix)
-        scales = self._scaling.columns if self._scaling else np.ones(self._shape[1])
-        self.column_scales = torch.tensor(scales)
         self.clock_qubits = self._inverter.block.clock_qubits
         self.system_qubits = self._inverter.block.system_qubits
         self.error_bound = self._inverter.error_bound + self._inverter.embedding.perturbation
@@ -166,41 +176,20 @@ class HHL(Solver):
     def _precision_of(self, A: ArrayLike) -> float:
         return precision_of(A)
 
-    def _invert(
-        self, precision: float, sampler: Sampler, clock_qubits: int | None, matrix: Array
-    ) -> EmbeddedInverter:
+    def _embedding(
+        self, matrix: Array, precision: float, is_scaled: bool
+    ) -> tuple[Scaling | None, Embedding] | None:
+        scaling = equilibrate(matrix, precision, self._is_least_squares) if is_scaled else None
+        if is_scaled and scaling is None:
+            return None
+        matrix = scaling.matrix if scaling else matrix
         if self._is_least_squares:
-            embedding = embed_factor(matrix, precision)
-        else:
-            embedding = embed_square(matrix, precision, self._tol / 10)
-        return self._inverter_of(embedding, sampler, clock_qubits)
+            return scaling, embed_factor(matrix, precision)
+        return scaling, embed_square(matrix, precision, self._tol / 10)
 
-    def _inverter_of(
-        self, embedding: Embedding, sampler: Sampler, clock: int | None
-    ) -> EmbeddedInverter:
-        return ClockInverter(embedding, sampler, self._tol - embedding.perturbation, clock)
-
-    def _require_own_units(self, method: str) -> None:
-        self._follow()
-        if self._scaling:
-            raise LimitError(
-                f"A is ill-conditioned in its own units, so the circuit holds a rescaled copy, for "
-                f"which {method} would mislead. Scale A's rows and columns to similar sizes first."
-            )
-
-    def _state(self, rhs: Array) -> Array:
-        return super()._state((rhs.T * self._scaling.rows).T if self._scaling else rhs)
-
-    def _design(self, rhs: Array, point: ArrayLike) -> Design:
-        if point is not None:
-            self._require_own_units("a SWAP test in the same circuit")
-        return super()._design(rhs, point)
-
-    def _read_column(self, rhs: Array, adjoint: bool) -> Column:
-        if self._scaling is None:
-            return self._read_once(rhs, adjoint)
-        scaling = self._scaling.adjoint() if adjoint else self._scaling
-        return scaling.refine(partial(self._read_once, adjoint=adjoint), rhs, self._tol)
+    def _inverter_of(self, embedding: Embedding, is_split: bool) -> EmbeddedInverter:
+        tol = self._tol - embedding.perturbation
+        return ClockInverter(embedding, self._sampler, tol, self._clock, is_split=is_split)
 
     def _read_once(self, rhs: Array, adjoint: bool) -> Column:
         if self._with_factor and not adjoint:
@@ -209,38 +198,13 @@ class HHL(Solver):
                 is_complex = self._is_complex(rhs)
                 read = readout.read_vector(self._with_factor, self._max_passes, rhs, is_complex)
                 return Column(*read, self.error_bound)
-        return replace(super()._read_column(rhs, adjoint), classical_factor=self._is_least_squares)
-
-    # One run of an equilibrated system is not accurate in the user's units, so these use all of x.
-
-    def _measure_overlap(self, rhs: Array, vector: Array) -> complex:
-        if self._scaling is None:
-            return super()._measure_overlap(rhs, vector)
-        return np.vdot(vector, self._solve_array(rhs)).item()
-
-    def _measure_distance(self, rhs: Array, vector: Array) -> readout.Estimate[float]:
-        if self._scaling is None or not rhs.any():
-            return super()._measure_distance(rhs, vector)
-        columns = [column.x for column in self._read_columns(rhs)]
-        (x, norm), error = (
-            normalise(np.stack([c.value for c in columns], 1)),
-            [c.error for c in columns],
-        )
-        (read,) = self._inverter.sampler.read(
-            [swap_circuit(x.ravel(), normalise(vector.ravel())[0])]
-        )
-        found = readout.distance_of(Outcome(read.frequencies, read.shots, Resources(), read.doubt))
-        return replace(found, error=float(np.hypot(found.error, np.linalg.norm(error) / norm)))
+        return replace(super()._read_once(rhs, adjoint), classical_factor=self._is_least_squares)
 
     def _measure_mean(self, rhs: Array, M: ArrayLike) -> complex:
         observable = as_dense(M, "M")
         skew = (observable - observable.conj().T) / 2j
         is_skew = abs(skew).max() > 1e-14 * abs(observable).max()
         is_complex = is_skew and self._is_complex(rhs, observable)
-        if self._scaling:
-            x = self._solve_array(rhs)
-            value = complex(np.vdot(x, observable @ x))
-            return value if is_complex else value.real
         real = self._mean_of((observable + observable.conj().T) / 2, rhs)
         return real + 1j * self._mean_of(skew, rhs) if is_complex else real
 

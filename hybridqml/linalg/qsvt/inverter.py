@@ -12,6 +12,7 @@ import pennylane as qml
 
 from hybridqml.backend import Sampler, off_the_record
 from hybridqml.backend.circuit import Circuit, Tally
+from hybridqml.backend.simulator import MAX_QUBITS
 from hybridqml.backend.targets.target import RAISE_THE_LIMIT
 from hybridqml.circuits.encodings.combination import Encoding
 from hybridqml.circuits.hhl import Block
@@ -25,9 +26,9 @@ from hybridqml.linalg.results import Resources
 MAX_DEGREE = 100_000
 COUNT_INSTEAD = "In Python, hybridqml.QSVT(A).resources() can still count its cost"
 
-_GATE_OVERHEAD = 2**15  # a gate takes as long as updating this many amplitudes, however narrow
-_TABLE_OVERHEAD = 2**8  # and so does each entry of its table
-_WORK_PER_AMPLITUDE = 2**15  # at 26 qubits, this allows about an hour
+# Seconds for one gate, for each amplitude that it passes over, and for each entry of its table.
+_PER_GATE, _PER_AMPLITUDE, _PER_ENTRY = 2e-5, 4e-9, 2e-7
+_MAX_SECONDS = 3600  # at the default max_qubits
 _COUNTED_DEGREE = 5
 
 
@@ -62,18 +63,31 @@ class PolynomialInverter(Inverter):
         work, system = self.encoding.work_qubits, self.encoding.system_qubits
         self.sampler.require(qubits := 2 + work + system, "This QSVT", COUNT_INSTEAD)
         self._require_degree()
-        with off_the_record():
-            query = qml.tape.make_qscript(self.encoding.apply)(range(work), range(work, qubits - 2))
-        entries = sum(np.size(table) for gate in query.operations for table in gate.data)
-        effort = len(query.operations) * max(2**qubits, _GATE_OVERHEAD) + entries * _TABLE_OVERHEAD
-        if self.polynomial.degree * effort > _WORK_PER_AMPLITUDE * 2 ** max(
-            self.sampler.backend.max_qubits, 26
+        if self.seconds() > _MAX_SECONDS * 2 ** max(
+            self.sampler.backend.max_qubits - MAX_QUBITS, 0
         ):
             raise LimitError(
                 f"This QSVT, of degree {self.polynomial.degree:,} on {qubits} qubits, would take "
                 f"hours to simulate. {COUNT_INSTEAD}. Use a looser tol or a better conditioned "
                 "matrix" + RAISE_THE_LIMIT + "."
             )
+
+    def seconds(self) -> float:
+        """Estimate how long the two circuits of a solve take to simulate."""
+        work, qubits = (
+            self.encoding.work_qubits,
+            self.encoding.work_qubits + self.encoding.system_qubits,
+        )
+        with off_the_record():
+            query = qml.tape.make_qscript(self.encoding.apply)(
+                range(work), range(work, qubits)
+            ).operations
+        entries = sum(np.size(table) for gate in query for table in gate.data)
+        amplitudes = (2 + 4) * 2**qubits  # they have one and two more qubits
+        each = (len(query) + 4) * (
+            2 * _PER_GATE + amplitudes * _PER_AMPLITUDE
+        ) + 2 * entries * _PER_ENTRY
+        return float(self.polynomial.degree * each)
 
     def count(self, build: Callable[[Block], Circuit]) -> Resources:
         """Return the resources of a circuit around the block, without finding the phases."""

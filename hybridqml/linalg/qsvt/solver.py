@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,39 +20,54 @@ from hybridqml._inputs import (
 )
 from hybridqml.backend import Backend, Circuit
 from hybridqml.circuits import experiments
+from hybridqml.circuits.encodings.combination import Encoding
 from hybridqml.circuits.gates import Wire, Wires, check_registers
 from hybridqml.circuits.hhl import Block
 from hybridqml.errors import InputError, argument, warn_accuracy
 from hybridqml.linalg import gradients, readout
-from hybridqml.linalg.qsvt.inverter import PolynomialInverter
+from hybridqml.linalg.following import Current
+from hybridqml.linalg.qsvt.gap import below_gap, find_gap
+from hybridqml.linalg.qsvt.inverter import MAX_DEGREE, PolynomialInverter
 from hybridqml.linalg.qsvt.polynomial import Reciprocal
 from hybridqml.linalg.results import Resources
-from hybridqml.linalg.solver import Column, Current, Solver
+from hybridqml.linalg.scaling import equilibrate
+from hybridqml.linalg.solver import Solver
 from hybridqml.linalg.structures.reading import structure_of
+from hybridqml.linalg.structures.sparse import SparseMatrix
+from hybridqml.linalg.structures.structure import Structure
 
 _ROUNDED_KAPPA = 1.02  # people round it
-_CHECK_TOL = 1e-9
+USUAL_DEGREE = 20_000  # past it, equilibration is tried
+_MAX_EQUILIBRATED = 2**20
 _NEEDS_KAPPA = (
-    "QSVT needs A's condition number, and no term or diagonal dominates enough to bound it. "
+    "QSVT needs A's condition number, and it is too large, or A too large, to search for. "
     "Pass it as "
     + argument("kappa")
     + "; too large a value only costs time. If A is zero or singular, use least squares."
 )
 
 
+class _Plan(NamedTuple):
+    structure: Structure
+    encoding: Encoding
+    polynomial: Reciprocal
+    kappa: float | None  # if the polynomial relies on one
+
+
 class QSVT(Solver):
     """Solve Ax = b by quantum singular value transformation, for a large structured A.
 
-    The circuit is built from A's terms or entries. A is never made dense, factorised or solved
-    with. It applies a polynomial p(σ) ≈ 1/σ to the singular values, so A may be indefinite, complex
-    or not Hermitian. Building a solver simulates nothing, and `resources` works at any size.
+    The circuit is built from A's terms or entries. A is never made dense or factorised. One in
+    mixed units is equilibrated. The circuit applies a polynomial p(σ) ≈ 1/σ to the singular values,
+    so A may be indefinite, complex or not Hermitian. Building a solver simulates nothing, and
+    `resources` works at any size.
 
     Args:
         A: A square matrix: a PennyLane operator or a `SparsePauliOp` that is a sum of Pauli words,
             a SciPy or torch sparse matrix, or a dense one.
         tol: The largest ‖x − x_true‖ / ‖x_true‖ with exact probabilities, from 1e-7 to 1.
-        kappa: The condition number of A, or more. It may be left out where one Pauli word or the
-            diagonal outweighs the rest. Each b is checked against it.
+        kappa: The condition number of A, or more. By default it is bounded or searched for
+            classically, by products with A. Each b is checked against it.
         backend: Where to run. The default gives exact probabilities on `qiskit.aer`.
         amplify: With shots, raise a low success probability by amplitude amplification.
 
@@ -61,7 +79,7 @@ class QSVT(Solver):
         error_bound: The bound on the relative error that p guarantees.
 
     Raises:
-        InputError: `kappa` is needed, or, in a solve, is too small for that b.
+        InputError: `kappa` is too large to search for, or, in a solve, is too small for that b.
         LimitError: In a solve, the circuit is too large to simulate.
 
     Examples:
@@ -73,6 +91,8 @@ class QSVT(Solver):
 
     degree, work_qubits, normalisation = Current[int](), Current[int](), Current[float]()
     _inverter: PolynomialInverter
+    _deepest_search = MAX_DEGREE
+    _is_loaded = False
 
     def __init__(
         self,
@@ -92,21 +112,20 @@ class QSVT(Solver):
             raise InputError(f"QSVT needs a square A, not {self._shape}. Use hybridqml.lstsq.")
         if gradients.needs_grad(A):
             check_entries(self._shape, "The gradient of A")
-        self._kappa = self._given_kappa
-        self._structure = structure_of(A, "A")
-        floor = self._structure.floor()
-        if self._kappa is None and floor <= 0:  # before the encoding, which can be slow
-            raise InputError(_NEEDS_KAPPA)
-        if (encoding := self._structure.encoding()) is None:
-            raise InputError("A is zero, so it is singular. Pass an invertible matrix.")
-        self.normalisation = encoding.normalisation
-        polynomial = Reciprocal.within(self._tol, self._smallest_value(floor) / self.normalisation)
-        self._inverter = PolynomialInverter(encoding, self._shape[0], polynomial, self._sampler)
-        self._matrix = torch.from_numpy(
-            np.zeros(0, complex if self._structure.is_complex else float)
+        self._structure, self._scaling = structure_of(A, "A"), None
+        self._matrix = torch.zeros(
+            0, dtype=torch.cdouble if self._structure.is_complex else torch.double
         )
+        plan = self._plan(self._structure, self._given_kappa, USUAL_DEGREE)
+        if not plan or plan.polynomial.degree > USUAL_DEGREE:
+            plan = self._equilibrated(plan) or plan
+        if not (plan := plan or self._plan(self._structure, None, self._deepest_search)):
+            raise InputError(_NEEDS_KAPPA)
+        self._inverted, encoding, polynomial, self._kappa = plan
+        self._inverter = PolynomialInverter(encoding, self._shape[0], polynomial, self._sampler)
         self.degree, self.error_bound = polynomial.degree, self._inverter.error_bound
         self.work_qubits, self.system_qubits = encoding.work_qubits, encoding.system_qubits
+        self.normalisation = encoding.normalisation
 
     def __repr__(self) -> str:
         return (
@@ -118,82 +137,89 @@ class QSVT(Solver):
         self._follow()
         return self._inverter.count(_bare_circuit) if b is None else super().resources(b, point)
 
+    def load(self, b: ArrayLike, system: Wires) -> None:
+        """Prepare the normalised b on `system_qubits` wires in |0…0⟩, inside your own QNode."""
+        super().load(b, system)
+        self._is_loaded = True
+
     def apply(self, ancilla: Wire, work: Wires, system: Wires) -> None:
         """Apply the QSVT block inside your own QNode, after `load`.
 
         Where `ancilla` then reads 1 and `work` reads 0, the first amplitudes of `system` are a
-        positive multiple of x, and the rest are zero.
+        positive multiple of x, and the rest are zero. For a state of your own, `kappa` must hold
+        for all of A.
         """
+        self._require_own_units("apply")
         check_registers(
             ancilla=([ancilla], 1),
             work=(work, self.work_qubits),
             system=(system, self.system_qubits),
         )
+        is_loaded, self._is_loaded = self._is_loaded, False
+        if self._kappa and not is_loaded:
+            self._check(np.random.default_rng(0).normal(size=self._shape[0]))
         self._inverter.block.apply(ancilla, list(work), list(system))
 
-    def _smallest_value(self, floor: float) -> float:
-        """Return a lower bound on the singular values. It keeps `kappa` only if it relies on it."""
-        claimed = self._kappa and self._structure.least_norm() / (_ROUNDED_KAPPA * self._kappa)
-        if claimed and claimed > floor:
-            return claimed
-        if floor <= 1e-13 * self.normalisation:
-            raise InputError(_NEEDS_KAPPA)
-        self._kappa = None
-        return floor
+    def _plan(self, structure: Structure, kappa: float | None, search: int) -> _Plan | None:
+        """Bound the singular values by dominance or `kappa`, or else search up to this degree."""
+        floor, search = structure.floor(), min(search, self._deepest_search)
+        if not (floor > 0 or kappa or search):  # before the encoding, which can be slow
+            return None
+        if (encoding := structure.encoding()) is None:
+            raise InputError("A is zero, so it is singular. Pass an invertible matrix.")
+        scale, least = (
+            encoding.normalisation,
+            kappa and structure.least_norm() / (_ROUNDED_KAPPA * kappa),
+        )
+        if least and least > floor:
+            gap = least / scale
+        elif floor > 1e-13 * scale:
+            gap, kappa = floor / scale, None
+        elif gap := find_gap(structure, scale, math.log(2 / self._tol) / (search or 1)):
+            kappa = structure.least_norm() / scale / gap
+        else:
+            return None
+        return _Plan(structure, encoding, Reciprocal.within(self._tol, gap), kappa)
+
+    def _equilibrated(self, plain: _Plan | None) -> _Plan | None:
+        """Return the plan for a rescaled A, if that is much shorter and can be simulated."""
+        structure = self._structure
+        if not isinstance(structure, SparseMatrix) or structure.size > _MAX_EQUILIBRATED:
+            return None
+        if (scaling := equilibrate(structure.matrix, 0.0, least_squares=False)) is None:
+            return None
+        most = min(plain.polynomial.degree // 4, MAX_DEGREE) if plain else USUAL_DEGREE
+        plan = self._plan(SparseMatrix(scaling.matrix), None, most)
+        if not plan or plan.polynomial.degree > most:
+            return None
+        self._scaling = replace(scaling, floor=plan.polynomial.gap * plan.encoding.normalisation)
+        return plan
 
     def _require_simulable(self) -> None:
         self._inverter.require_simulable()
         if self.error_bound > self._tol:
             warn_accuracy(f"At this degree, rounding allows an error of {self.error_bound:.2g}.")
 
-    def _check_kappa(self, rhs: Array, adjoint: bool = False) -> None:
-        """Refuse a b that has weight on singular values below those that `kappa` allows.
-
-        The circuit leaves that weight in its residual, where a little of it can hide a large error
-        in x. So this looks at the residual of a far more accurate polynomial.
-        """
+    def _check(self, rhs: Array, adjoint: bool = False) -> None:
+        """Refuse a b with weight below the gap, where even a little can hide a large error in x."""
         if self._kappa is None or not rhs.any():
             return
-
-        def times(vector: Array, flipped: bool) -> Array:
-            return self._structure.times(vector, adjoint != flipped) / self.normalisation
-
-        sharp = Reciprocal.within(_CHECK_TOL, self._inverter.polynomial.gap)
-        left, size = normalise(
-            sharp.residual(lambda v: times(times(v, True), False), normalise(rhs)[0])
-        )
-        if size > 2 * _CHECK_TOL:
-            least = self._kappa * sharp.gap / max(normalise(times(left, True))[1], 1e-16)
+        gap = self._inverter.polynomial.gap
+        if found := below_gap(self._inverted, self.normalisation, gap, rhs, adjoint):
+            least = self._kappa * max(gap / max(found[1], 1e-16), 1)
             raise InputError(
                 argument("kappa", f"{self._kappa:g}", f"kappa={self._kappa:g}")
                 + " is too small: the solution would leave a residual that it "
-                f"does not allow. The condition number is at least {max(least, self._kappa):.3g}, "
-                "or A is singular. Pass a larger kappa."
+                f"does not allow. The condition number is at least {least:.3g}, "
+                "or A is singular. Pass a larger kappa, or none."
             )
 
     def _times(self, x: Array) -> Array:
         return self._structure.times(x, False)
 
-    def _whole_circuit(self, b: ArrayLike, point: ArrayLike) -> Circuit:
-        self._follow()
-        self._check_kappa(self._right_side(b))
-        return super()._whole_circuit(b, point)
-
-    def _read_column(self, rhs: Array, adjoint: bool) -> Column:
-        self._check_kappa(rhs, adjoint)
-        return super()._read_column(rhs, adjoint)
-
-    def _measure_overlap(self, rhs: Array, vector: Array) -> complex:
-        self._check_kappa(rhs)
-        return super()._measure_overlap(rhs, vector)
-
-    def _measure_distance(self, rhs: Array, vector: Array) -> readout.Estimate[float]:
-        self._check_kappa(rhs)
-        return super()._measure_distance(rhs, vector)
-
     def _measure_mean(self, rhs: Array, M: ArrayLike) -> complex:
         observable = structure_of(M, "M")
-        self._check_kappa(rhs)
+        self._check(rhs)
         is_complex = (
             self._is_complex(rhs) or observable.is_complex
         ) and not observable.is_hermitian

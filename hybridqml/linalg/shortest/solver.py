@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from hybridqml.backend import Sampler
 from hybridqml.linalg.hhl.embedding import Embedding
 from hybridqml.linalg.hhl.inverter import EmbeddedInverter
 from hybridqml.linalg.hhl.solver import HHL
@@ -15,11 +14,9 @@ class LeastErrorSolver(HHL):
     There `tol` is only the tightest to try.
     """
 
-    def _inverter_of(
-        self, embedding: Embedding, sampler: Sampler, clock: int | None
-    ) -> EmbeddedInverter:
-        if clock is not None:
-            return super()._inverter_of(embedding, sampler, clock)
-        inverter = inverter_for(embedding, sampler, self._tol - embedding.perturbation)
+    def _inverter_of(self, embedding: Embedding, is_split: bool) -> EmbeddedInverter:
+        if self._clock is not None or is_split:
+            return super()._inverter_of(embedding, is_split)
+        inverter = inverter_for(embedding, self._sampler, self._tol - embedding.perturbation)
         self._tol = max(self._tol, inverter.error_bound + embedding.perturbation)
         return inverter

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pennylane as qml
-from qiskit.quantum_info import Pauli, SparsePauliOp
+import torch
 
-from hybridqml._inputs import Array, normalise
+from hybridqml._inputs import Array, as_numbers, normalise
 from hybridqml.circuits.encodings.paulis import PauliEncoding
 from hybridqml.errors import InputError
+from hybridqml.linalg.structures.operators import qubits_of, words_of
 from hybridqml.linalg.structures.structure import Structure
-
-OPERATORS = (qml.operation.Operator, qml.pauli.PauliSentence, SparsePauliOp, Pauli)
 
 _MAX_PROBED_QUBITS = 17
 
@@ -24,16 +22,14 @@ class PauliSum(Structure):
     """An operator's matrix: `qml.matrix` with sorted wires, or Qiskit's `to_matrix`."""
 
     def __init__(self, operator: Any, name: str) -> None:
-        is_qiskit = isinstance(operator, SparsePauliOp | Pauli)
-        self.qubits = operator.num_qubits if is_qiskit else len(operator.wires)
-        if not self.qubits:
-            raise InputError(f"{name} acts on no wires. Name one, as in qml.Identity(0).")
-        terms = SparsePauliOp(operator).to_list() if is_qiskit else _words_of(operator, name)
-        totals: dict[str, complex] = defaultdict(complex)
+        self.qubits, totals = qubits_of(operator, name) or 0, defaultdict[str, complex](complex)
+        terms = words_of(operator)
+        self._words = [word for word, _ in terms]
         for word, coefficient in terms:
             totals[word] += _number(coefficient, name)
         self._terms = {word: total for word, total in totals.items() if total}
         self.size = 2**self.qubits
+        self.entries = self.size * len(self._terms)
         self.is_complex = any(_factor(*term).imag for term in self._terms.items())
 
     @property
@@ -43,11 +39,21 @@ class PauliSum(Structure):
 
     def times(self, vectors: Array, adjoint: bool = False) -> Array:
         """Return A or A† times a vector, or times a matrix's columns."""
+        return self._times(self._terms, vectors, adjoint)
+
+    def pull_back(self, left: Array, right: Array) -> Array:
+        """Return the gradient of the words' coefficients, where the matrix's is left · right†."""
+        return np.array(
+            [np.vdot(self._times({word: 1}, right, False), left) for word in self._words]
+        )
+
+    def _times(self, terms: Mapping[str, complex], vectors: Array, adjoint: bool) -> Array:
+        is_complex = any(_factor(*term).imag for term in terms.items())
         tensor = vectors.reshape(*[2] * self.qubits, -1)
-        total = np.zeros(tensor.shape, complex if self.is_complex else vectors.dtype)
-        for word, coefficient in self._terms.items():
+        total = np.zeros(tensor.shape, complex if is_complex else vectors.dtype)
+        for word, coefficient in terms.items():
             factor = _factor(word, coefficient.conjugate() if adjoint else coefficient)
-            term = tensor * (factor if self.is_complex else factor.real)
+            term = tensor * (factor if is_complex else factor.real)
             for axis in (axis for axis, letter in enumerate(word) if letter in "YZ"):
                 term.swapaxes(0, axis)[1] *= -1
             total += np.flip(
@@ -70,22 +76,9 @@ class PauliSum(Structure):
         return typical if self.qubits > _MAX_PROBED_QUBITS else max(typical, super().least_norm())
 
 
-def _words_of(operator: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if operator.pauli_rep is None:
-        raise InputError(
-            f"{name} is not a sum of Pauli words. Pass {name}.sparse_matrix(), or use "
-            "qml.pauli_decompose."
-        )
-    wires = sorted(operator.wires, key=lambda wire: (isinstance(wire, str), wire))
-    for word, coefficient in operator.pauli_rep.items():
-        yield "".join(word.get(wire, "I") for wire in wires), coefficient
-
-
 def _number(coefficient: Any, name: str) -> complex:
-    if qml.math.get_interface(coefficient) == "torch" and coefficient.requires_grad:
-        raise InputError(
-            f"No gradient reaches the coefficients of {name}. Detach them, or pass a torch matrix."
-        )
+    if torch.is_tensor(coefficient) and not coefficient.ndim:
+        coefficient = as_numbers(coefficient, name)
     try:
         value = complex(coefficient)
     except (TypeError, ValueError, RuntimeError):

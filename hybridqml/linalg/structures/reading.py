@@ -8,32 +8,39 @@ import torch
 
 from hybridqml._inputs import ArrayLike, as_array, check_entries, check_shape
 from hybridqml.errors import InputError
-from hybridqml.linalg.structures.paulis import OPERATORS, PauliSum
+from hybridqml.linalg.structures.operators import (
+    as_matrix,
+    has_tensors,
+    is_pauli_sum,
+    qubits_of,
+    words_of,
+)
+from hybridqml.linalg.structures.paulis import PauliSum
 from hybridqml.linalg.structures.sparse import ConstantBands, SparseMatrix
 from hybridqml.linalg.structures.structure import Structure
 
 
-def is_operator(value: ArrayLike) -> bool:
-    """Return whether this is an operator of PennyLane or Qiskit."""
-    return isinstance(value, OPERATORS)
-
-
 def tensors_in(value: ArrayLike) -> list[torch.Tensor]:
-    """Return the tensors that a matrix is made of."""
+    """Return the tensor that a matrix is made of, if any. A Pauli sum's is its coefficients."""
+    if has_tensors(value) and is_pauli_sum(value):
+        factors = [each for _, each in words_of(value)]
+        like = next(filter(torch.is_tensor, factors))
+        return [torch.stack([like.new_zeros(()) + each for each in factors])]
+    value = as_matrix(value, "The operator") if has_tensors(value) else value
     return [value] if isinstance(value, torch.Tensor) else []
 
 
 def matrix_shape(value: ArrayLike, name: str) -> tuple[int, ...]:
     """Return the shape of a matrix or an operator, without copying it."""
-    if is_operator(value):
-        return (PauliSum(value, name).size,) * 2
-    return check_shape(value, name, (2,))
+    if qubits := qubits_of(value, name):
+        return (2**qubits,) * 2
+    return check_shape(as_matrix(value, name), name, (2,))
 
 
 def as_dense(value: ArrayLike, name: str) -> np.ndarray:
     """Return a finite copy of a matrix, or of an operator's."""
-    if not is_operator(value):
-        return as_array(value, name, (2,), allow_complex=True)
+    if not is_pauli_sum(value):
+        return as_array(as_matrix(value, name), name, (2,), allow_complex=True)
     check_entries(matrix_shape(value, name), name)
     operator = PauliSum(value, name)
     return operator.times(np.eye(operator.size))
@@ -41,7 +48,7 @@ def as_dense(value: ArrayLike, name: str) -> np.ndarray:
 
 def structure_of(value: ArrayLike, name: str) -> Structure:
     """Return the structure of a square matrix or an operator."""
-    if is_operator(value):
+    if is_pauli_sum(value):
         return PauliSum(value, name)
     if isinstance(value, torch.Tensor) and value.layout != torch.strided:
         listed = value.detach().cpu().to_sparse_coo().coalesce()

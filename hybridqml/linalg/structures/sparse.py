@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.linalg import cg
 
 from hybridqml._inputs import Array, qubits_for
 from hybridqml.circuits.encodings.permutations import Network
@@ -18,7 +19,8 @@ from hybridqml.linalg.structures.structure import Structure
 MAX_TABLE = 2**26  # terms times unknowns
 
 _BANDS_PER_PERMUTATION = 3  # a band costs so much less than a permutation that more are worth it
-_BOUND_WORK, _BOUND_STEPS = 3 * 10**7, 4000
+_BOUND_WORK = 10**9  # entries times products, in one round
+_WORTHWHILE = 1.01
 _STRONG = 0.05  # of the diagonal; a dominance this clear is not worth improving
 _CORNER = 4096
 
@@ -27,23 +29,24 @@ class SparseMatrix(Structure):
     """A matrix that is listed entry by entry."""
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
-        self._matrix, self._adjoint = matrix, matrix.T.conj(copy=False)
+        self.matrix, self._adjoint = matrix, matrix.T.conj(copy=False)
         self.size, self.is_complex = matrix.shape[0], matrix.dtype.kind == "c"
+        self.entries = matrix.nnz
 
     @property
     def is_hermitian(self) -> bool:
         """Whether A = A†, to rounding."""
-        return bool(abs(self._matrix - self._adjoint).max() <= 1e-14 * abs(self._matrix).max())
+        return bool(abs(self.matrix - self._adjoint).max() <= 1e-14 * abs(self.matrix).max())
 
     def times(self, vectors: Array, adjoint: bool = False) -> Array:
         """Return A or A† times a vector, or times a matrix's columns."""
-        return np.asarray((self._adjoint if adjoint else self._matrix) @ vectors)
+        return np.asarray((self._adjoint if adjoint else self.matrix) @ vectors)
 
     def encoding(self) -> SparseEncoding | None:
         """Return the block encoding, padded with zeros, or `None` for a matrix of zeros."""
-        if not self._matrix.nnz:
+        if not self.matrix.nnz:
             return None
-        listed, qubits = self._matrix.tocoo(), max(qubits_for(self.size), 1)
+        listed, qubits = self.matrix.tocoo(), max(qubits_for(self.size), 1)
         (rows, columns), register = listed.coords, 2**qubits
         offsets, band = np.unique((rows.astype(int) - columns) % register, return_inverse=True)
         fullest = max(np.bincount(rows).max(), np.bincount(columns).max())
@@ -64,19 +67,20 @@ class SparseMatrix(Structure):
     def floor(self) -> float:
         """Return the diagonal's dominance (Johnson, 1989), with Gershgorin's weights if it is weak.
 
-        Any positive weights give a bound. The power method moves them toward the best.
+        Any positive weights give a bound. Inverse iteration by conjugate gradients finds the best.
         """
-        sizes = abs(self._matrix)
+        sizes = abs(self.matrix)
         diagonal = sizes.diagonal()
-        others = (sizes + sizes.T) / 2 - scipy.sparse.diags_array(diagonal)
+        comparison = scipy.sparse.diags_array(2 * diagonal) - (sizes + sizes.T) / 2
         weights, best = np.ones(self.size), -math.inf
-        for _ in range(1 + min(_BOUND_STEPS, _BOUND_WORK // max(sizes.nnz, 1))):
-            pull = others @ weights
-            best = max(best, float((diagonal - pull / weights).min()))
-            if best > _STRONG * diagonal.max() or not diagonal.all():
+        while (weights > 0).all():
+            bound = float((comparison @ weights / weights).min())
+            best, is_better = max(best, bound), bound > max(_WORTHWHILE * best, best)
+            if not is_better or best > _STRONG * diagonal.max():
                 break
-            weights = weights + pull / diagonal
-            weights = (weights / weights.max()).clip(1e-100)
+            steps = min(4 * self.size, _BOUND_WORK // max(sizes.nnz, 1))
+            with np.errstate(all="ignore"):  # without dominance there are no such weights
+                weights = cg(comparison, weights / weights.max(), rtol=1e-9, maxiter=steps or 1)[0]
         return best if best > 1e-13 * diagonal.max() else 0.0
 
 
@@ -86,6 +90,7 @@ class ConstantBands(Structure):
     def __init__(self, values: dict[int, complex], size: int) -> None:
         self._values = {k: value for k, value in values.items() if value and abs(k) < size}
         self.size, self.is_complex = size, any(isinstance(v, complex) for v in values.values())
+        self.entries = size * len(self._values)
 
     @property
     def is_hermitian(self) -> bool:
@@ -110,8 +115,13 @@ class ConstantBands(Structure):
         return SparseEncoding(entries, [-k for k in self._values], qubits) if entries else None
 
     def floor(self) -> float:
-        """Return the diagonal's dominance."""
-        return 2 * abs(self._values.get(0, 0)) - sum(map(abs, self._values.values()))
+        """Return the diagonal's dominance. A band's chain of n entries pulls cos(π / (n + 1))."""
+        slack = sum(
+            2 * abs(value) * math.sin(math.pi / 2 / (-(-self.size // abs(k)) + 1)) ** 2
+            for k, value in self._values.items()
+            if k
+        )
+        return 2 * abs(self._values.get(0, 0)) - sum(map(abs, self._values.values())) + slack
 
     def least_norm(self) -> float:
         """Return a lower bound on the largest singular value, from a corner of the matrix."""

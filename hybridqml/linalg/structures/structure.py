@@ -16,6 +16,7 @@ class Structure(ABC):
     """A square matrix that can be multiplied by and block-encoded."""
 
     size: int
+    entries: int  # the work of one product
     is_complex: bool
 
     @property
@@ -34,6 +35,10 @@ class Structure(ABC):
     @abstractmethod
     def floor(self) -> float:
         """Return a cheap lower bound on the smallest singular value. It may be 0 or less."""
+
+    def pull_back(self, left: Array, right: Array) -> Array:
+        """Return the gradient of A's numbers, where that of its entries is left · right†."""
+        return np.asarray(left @ right.conj().T)
 
     def least_norm(self) -> float:
         """Return a lower bound on the largest singular value, by the power method."""

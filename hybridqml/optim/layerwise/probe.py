@@ -21,7 +21,7 @@ from hybridqml.optim.steps import Closure
 STRETCH = 4.0  # the factor by which a probe, or a rate, is changed when it shows nothing
 
 _RESOLVED = 10.0  # times the noise: a difference that can be trusted
-_STRAIGHT = 0.1  # a linear model's outputs bend by less than this times any step's share
+_BEND_RANGE = 10.0  # outputs usually bend by about a step's share, to within this factor
 _FULL_TURN = 2 * np.pi
 
 
@@ -60,7 +60,7 @@ class Reading:
     @property
     def is_linear(self) -> bool:
         """Whether the outputs followed a straight line."""
-        return self.bend < _STRAIGHT
+        return self.bend < 1 / _BEND_RANGE
 
     @property
     def is_lost(self) -> bool:
@@ -138,6 +138,9 @@ class Probe:
             fall = 2 * centre.loss - behind.loss - ahead.loss
             shares *= STRETCH if fall > noise + bend * slope.sum() else 1
             slope = slope.clip(noise)
+            # A delicate model, such as a pretrained one, is held back by its bend.
+            mean_rate = np.average(rates, weights=np.sqrt(np.diag(curvature)) + 1e-300)
+            shares = np.maximum(shares, bend / _BEND_RANGE * rates / (reach * mean_rate))
             bend /= reach * min(move.length / move.size for move in self._moves)
         else:
             rows = np.eye(len(whole)) if len(whole) > 1 else ()

@@ -17,7 +17,7 @@ from hybridqml.optim.layerwise.replay import LastCall
 from hybridqml.optim.steps import Closure
 
 _FIRST_SHARE = 1e-3  # of a group's size: a first step this short is harmless
-_LEAST_SIZE = 2.0  # a small layer, or one that starts at zero, has further to go than its norm
+_LEAST_SIZE = 2.5  # a small layer, or one that starts at zero, has further to go than its norm
 _SURGE = 2.0  # times the last measured gradient; SGD past its stability limit soon gets there
 
 

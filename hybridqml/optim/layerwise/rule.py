@@ -33,7 +33,7 @@ class Aim(NamedTuple):
 
 _PLAIN = Aim(2.0, 0.3)  # twice the best rate is the edge of stability, where training is fastest
 _NORMALISED = Aim(4.0, 0.15)  # a step that does not grow with the gradient is stable past that
-_MOMENTUM = Aim(_PLAIN.edge, 0.06)  # many steps in a row go the same way
+_MOMENTUM = Aim(_PLAIN.edge, 0.065)  # many steps in a row go the same way
 _LINEAR = Aim(1.0, np.inf)  # a linear model is safe at any distance, and has no use for noise
 
 
@@ -126,19 +126,21 @@ def update(
     solve: Callable[[Array, Array], Estimate[Array]],
 ) -> tuple[Memory, Estimate[Array] | None]:
     """Return the new memory, and what the circuits gave, if any ran."""
-    least = memory.rates[moved] / STRETCH
+    least, most = memory.rates[moved] / STRETCH, np.full(moved.sum(), np.inf)
     if not reading.is_finite:
         return memory.with_rates(moved, least), None
     if not reading.slope.all():  # a loss of exactly zero, all along the step
         return memory, None
     first_loss = float(reading.loss) if memory.first_loss is None else memory.first_loss
     # The loss itself may hold the non-linearity, as a product of embeddings does. Then it rises.
-    aim = _LINEAR if reading.is_linear and reading.loss <= first_loss else aim
+    if reading.is_linear and reading.loss <= first_loss:
+        # A saturated loss is flat too, so past the trust region a rate grows only step by step.
+        aim, most = _LINEAR, np.maximum(STRETCH * memory.rates[moved], aim.radius / reading.shares)
     memory = Memory(memory.rates, memory.sums.including(reading, moved, aim), first_loss)
     matrix, rhs = memory.sums.system(moved)
     solution = solve(matrix, rhs)
     found = solution.value if solution.value.size else rhs.sum() / matrix.sum()
-    return memory.with_rates(moved, np.maximum(found, least)), solution
+    return memory.with_rates(moved, np.clip(found, least, most)), solution
 
 
 def spacing(steps: int, every: int) -> int:

@@ -9,19 +9,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from hybridqml._inputs import Array, normalise
 from hybridqml.errors import warn_accuracy
 from hybridqml.linalg.hhl.embedding import numerical_rank
-from hybridqml.linalg.readout import Estimate
+from hybridqml.linalg.readout import Column, Estimate
 from hybridqml.linalg.results import Resources
-from hybridqml.linalg.solver import Column
 from hybridqml.linalg.triangle import triangle_of
 
 _ROUGH_SWEEPS, _FINE_SWEEPS = 12, 1000
+_FINE_WORK = 10**9
 _BALANCED = 0.003
 _MAX_ROUNDS = 64
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -29,15 +31,19 @@ _EPSILON = float(np.finfo(np.float64).eps)
 
 @dataclass(frozen=True)
 class Scaling:
-    """R A C, and the diagonals of R and C. They are powers of two, so nothing is rounded."""
+    """R A C, and the diagonals of R and C. They are powers of two, so nothing is rounded.
 
-    matrix: Array
+    A sparse `matrix` comes with `floor`, a bound under its singular values.
+    """
+
+    matrix: Any
     rows: Array
     columns: Array
+    floor: float = 0.0
 
     def adjoint(self) -> Scaling:
         """Return the scaling of A†."""
-        return Scaling(self.matrix.conj().T, self.columns, self.rows)
+        return Scaling(self.matrix.conj().T, self.columns, self.rows, self.floor)
 
     def refine(self, solve: Callable[[Array], Column], rhs: Array, tol: float) -> Column:
         """Return x, given the circuit's solver for the scaled matrix."""
@@ -71,15 +77,17 @@ class Scaling:
 
     def _rounding(self, y: Array, rhs: Array) -> Array:
         """Return a bound on each entry's error from the rounding of a residual."""
-        residual = 2 * _EPSILON * (np.abs(self.matrix) @ np.abs(y) + np.abs(rhs))
+        residual = 2 * _EPSILON * (abs(self.matrix) @ np.abs(y) + np.abs(rhs))
+        if self.floor:
+            return np.full(len(y), _norm(residual) / self.floor / math.sqrt(len(y)))
         return np.asarray(np.abs(np.linalg.pinv(self.matrix)) @ residual)
 
 
-def equilibrate(matrix: Array, precision: float, least_squares: bool) -> Scaling | None:
+def equilibrate(matrix: Any, precision: float, least_squares: bool) -> Scaling | None:
     """Return a scaling that leaves x unchanged, or `None` if none would help."""
-    rows, columns = np.ones(len(matrix)), np.ones(matrix.shape[1])
+    rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
     if not least_squares:
-        rows, columns = _balance(np.abs(matrix))
+        rows, columns = _balance(scipy.sparse.csr_array(abs(matrix)))
     # Scaling rows would change the best fit, and scaling columns the shortest one.
     elif _has_independent_columns(matrix, precision):
         columns = 1 / _lengths(matrix)
@@ -88,18 +96,26 @@ def equilibrate(matrix: Array, precision: float, least_squares: bool) -> Scaling
     rows[:], columns[:] = (2.0 ** np.round(np.log2(scales)) for scales in (rows, columns))
     if np.ptp(rows) == 0 and np.ptp(columns) == 0:
         return None
-    return Scaling(rows[:, None] * matrix * columns, rows, columns)
+    return Scaling(_scaled(matrix, rows, columns), rows, columns)
 
 
-def _balance(sizes: Array) -> tuple[Array, Array]:
+def _scaled(matrix: Any, rows: Array, columns: Array) -> Any:
+    product = matrix * rows[:, None] * columns
+    return product.tocsr() if scipy.sparse.issparse(product) else product
+
+
+def _balance(sizes: scipy.sparse.csr_array) -> tuple[Array, Array]:
     """Bring every row and column to length 1 (Ruiz, 2001). A symmetric matrix stays symmetric."""
-    rows, columns, is_symmetric = np.ones(len(sizes)), np.ones(len(sizes)), _is_symmetric(sizes)
+    rows = columns = left = right = np.ones(sizes.shape[0])
+    is_symmetric = (abs(sizes - sizes.T) - 1e-6 * sizes).max() <= 0
     for _ in range(_ROUGH_SWEEPS):  # by their largest entries, whose squares could overflow
-        by_row, by_column = (_or_one(sizes.max(axis=axis)) ** -0.5 for axis in (1, 0))
-        sizes = by_row[:, None] * sizes * by_column
+        by_row, by_column = (
+            _or_one(sizes.max(axis=axis).toarray().ravel()) ** -0.5 for axis in (1, 0)
+        )
+        sizes = _scaled(sizes, by_row, by_column)
         rows, columns = rows * by_row, columns * by_column
-    squares, left, right = sizes**2, np.ones(len(sizes)), np.ones(len(sizes))
-    for _ in range(_FINE_SWEEPS):
+    squares = sizes**2
+    for _ in range(min(_FINE_SWEEPS, _FINE_WORK // (sizes.nnz or 1))):
         across, down = _or_one(left * (squares @ right)), _or_one(right * (left @ squares))
         spread = np.abs(np.log([across, down])).max()
         # Scales only run away for a pattern of zeros that is singular whatever the entries.
@@ -108,10 +124,6 @@ def _balance(sizes: Array) -> tuple[Array, Array]:
         left, right = left / np.sqrt(across), right / np.sqrt(down)
     rows, columns = rows * np.sqrt(left), columns * np.sqrt(right)
     return rows, rows if is_symmetric else columns
-
-
-def _is_symmetric(sizes: Array) -> bool:
-    return bool(np.allclose(sizes, sizes.T, rtol=1e-6, atol=0))
 
 
 def _has_independent_columns(matrix: Array, precision: float) -> bool:
