@@ -44,6 +44,10 @@ class DirectAerDevice(PluginDevice):
         simulator = Simulator(method=method, noise_model=noise_model, seed_simulator=seed)
         super().__init__(wires, backend=simulator)
 
+    def map_wires(self, wires: Any) -> Any:
+        """Skip PennyLane's cache, which would keep the last 128 devices alive with their states."""
+        return wires.map(self.wire_map)
+
     def expand_fn(self, circuit: Any, max_expansion: int = 10) -> Any:
         """Decompose the gates. The stock device is slow to list those that it knows."""
         if any(each.obs is not None for each in circuit.measurements):

@@ -1,6 +1,7 @@
 """What is taken from Aer, Qiskit and the plugin past their public API, and Aer's own faults."""
 
 import ast
+import gc
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 
 import hybridqml as hq
 from hybridqml.backend import Circuit, Sampler, internals
+from hybridqml.backend.aer import DirectAerDevice
 
 
 def test_no_other_module_reads_a_private_attribute_that_is_not_ours():
@@ -53,6 +55,28 @@ def test_aer_reads_an_unchecked_diagonal():
     circuit.append(internals.Diagonal(entries), [0, 1])
     circuit.save_statevector()
     assert AerSimulator().run(circuit).result().get_statevector().data == pytest.approx(entries / 2)
+
+
+def test_no_device_outlives_its_circuit():
+    def alive():
+        gc.collect()
+        return sum(type(each) is DirectAerDevice for each in gc.get_objects())
+
+    before = alive()
+    hq.swap_test([1, 0], [1, 1])
+    assert alive() <= before
+
+
+def test_a_repeated_part_runs_as_its_gates_do():
+    part, circuit = QuantumCircuit(2), QuantumCircuit(2, global_phase=0.3)
+    part.ry(0.4, 0)
+    part.cx(0, 1)
+    repeated = internals.Repeated(part)
+    for _ in range(2):
+        internals.append_unchecked(circuit, repeated, [0])
+    circuit.save_statevector()
+    found = internals.Assembler().output_of(circuit)["results"][0]["data"]["statevector"]
+    assert found == pytest.approx(np.exp(0.3j) * Statevector(part.compose(part)).data)
 
 
 def test_aers_plain_results():

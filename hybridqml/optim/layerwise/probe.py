@@ -94,7 +94,7 @@ class Probe:
         self, moves: Sequence[Move], closure: Closure, model: nn.Module | None, sign: float
     ) -> None:
         self.passes = 0
-        self._moves, self._sign = moves, sign
+        self._moves, self._sign, self._positions = moves, sign, np.full(len(moves), np.nan)
         self._trials = {w: torch.empty_like(w) for move in moves for w in move.weights}
         # Lightning's closure carries its module, whose training step is not called as a module is.
         roots = [
@@ -178,9 +178,11 @@ class Probe:
 
     def _sample(self, positions: Array) -> Sample:
         with torch.no_grad():
-            for move, position in zip(self._moves, positions.tolist(), strict=True):
+            for index in np.flatnonzero(positions != self._positions):
+                move, back = self._moves[index], float(positions[index]) - 1
                 for weight, change in zip(move.weights, move.changes, strict=True):
-                    torch.add(weight, change, alpha=position - 1, out=self._trials[weight])
+                    torch.add(weight, change, alpha=back, out=self._trials[weight])
+        self._positions = positions
         self.passes += 1
         sample = self._run()
         return replace(sample, loss=self._sign * sample.loss)
