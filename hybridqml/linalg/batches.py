@@ -24,6 +24,7 @@ from hybridqml.errors import HybridQMLError, InputError
 from hybridqml.linalg import gradients
 from hybridqml.linalg.results import Resources, Solution
 from hybridqml.linalg.solver import Solver
+from hybridqml.linalg.structures.reading import tensors_in
 
 Result = TypeVar("Result")
 Index: TypeAlias = tuple[int, ...]
@@ -108,9 +109,9 @@ def solve_all(prepare: Callable[..., Solver], b: Operand, *matrix: Operand) -> S
             for_each(matrices, lambda at: distinct[at]._inverter.warm_up())
         found = for_each(batch, lambda at: solvers[at].solve(b[at]))
     solution, inputs = _joined(found, batch), [b, *matrix]
-    if not gradients.needs_grad(*(each.value for each in inputs)):
+    tensors = [next(iter(tensors_in(each.value)), None) for each in inputs]
+    if not any(wanted := list(map(gradients.needs_grad, tensors))):
         return solution
-    wanted = [gradients.needs_grad(each.value) for each in inputs]
     rhs = {at: solvers[at]._right_side(b[at]) for at in np.ndindex(batch)}
     x = as_numbers(solution.x, "x")
 
@@ -123,7 +124,7 @@ def solve_all(prepare: Callable[..., Solver], b: Operand, *matrix: Operand) -> S
             for slot, operand in enumerate(inputs)
         ]
 
-    measured = gradients.measured(x, pull_back, *(each.value for each in inputs))
+    measured = gradients.measured(x, pull_back, *tensors)
     return replace(solution, x=measured.to(solution.x.dtype))
 
 

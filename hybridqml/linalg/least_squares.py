@@ -18,6 +18,7 @@ from hybridqml._inputs import (
     normalise,
     precision_of,
     real_number,
+    refuse_gradient,
 )
 from hybridqml.backend import Backend, Sampler, check_backend, warn_if_untrusted
 from hybridqml.circuits.overlap import swap_circuit
@@ -27,6 +28,8 @@ from hybridqml.linalg.hhl.embedding import check_unknowns
 from hybridqml.linalg.readout import fidelity_of
 from hybridqml.linalg.results import Resources, Solution
 from hybridqml.linalg.shortest.solver import LeastErrorSolver
+from hybridqml.linalg.structures.operators import parts_of
+from hybridqml.linalg.structures.reading import as_dense, matrix_shape
 from hybridqml.linalg.triangle import triangle_of
 
 
@@ -61,6 +64,8 @@ def lstsq(
         (tensor([0.5000, 2.5000], dtype=torch.float64), tensor(0.9820, dtype=torch.float64))
     """
     prepare = partial(_RidgeSolver, y=y, tol=tol, backend=check_backend(backend), amplify=amplify)
+    for part in () if torch.is_tensor(X) else parts_of(X):
+        refuse_gradient(part, "A coefficient of X", "Pass its matrix")
     matrices = Operand(X, "X", 2)
     return solve_all(prepare, right_side(y, "y", matrices), matrices, Operand(ridge, "ridge", 0))
 
@@ -69,10 +74,10 @@ class _RidgeSolver(LeastErrorSolver):
     """HHL on X, singular or not, with the ridge as further rows. It keeps the inputs' precision."""
 
     def __init__(self, X: ArrayLike, ridge: ArrayLike, y: ArrayLike, **options: Any) -> None:
-        unknowns = check_shape(X, "X", (2,))[1]
+        unknowns = matrix_shape(X, "X")[1]
         check_unknowns(unknowns, "X")
         self._originals, ridge = (X, y), real_number(ridge, "ridge")
-        self._features = as_array(X, "X", (2,), allow_complex=True)
+        self._features = as_dense(X, "X")
         penalty = math.sqrt(ridge) * np.eye(unknowns if ridge else 0, unknowns)
         super().__init__(np.vstack([self._features, penalty]), **options)
 

@@ -20,7 +20,7 @@ from hybridqml.linalg.qsvt.inverter import COUNT_INSTEAD
 from hybridqml.linalg.qsvt.solver import QSVT, USUAL_DEGREE
 from hybridqml.linalg.results import Solution
 from hybridqml.linalg.shortest.solver import LeastErrorSolver
-from hybridqml.linalg.solver import Solver
+from hybridqml.linalg.solver import Solver, check_rows
 from hybridqml.linalg.structures.operators import is_pauli_sum
 from hybridqml.linalg.structures.reading import matrix_shape
 
@@ -70,6 +70,7 @@ def solve(
     )
     rhs = right_side(b, "b", matrices := Operand(A, "A", 2))
     if not (matrices.batch or rhs.batch):
+        check_rows(matrix_shape(A, "A")[0], b)  # before A is prepared, which can be slow
         return prepare(A).solve(b)
     return solve_all(prepare, rhs, matrices)
 

@@ -272,9 +272,7 @@ class Solver(Follower):
         """Return ⟨x|M|x⟩, as a float if M is Hermitian or all is real."""
 
     def _right_side(self, b: ArrayLike, ndim: tuple[int, ...] = (1, 2)) -> Array:
-        rows = check_shape(b, "b", ndim)[0]
-        if rows != self._shape[0]:
-            raise InputError(f"A has {self._shape[0]} rows but b has {rows}. They must match.")
+        check_rows(self._shape[0], b, ndim)
         return as_array(b, "b", ndim, allow_complex=True)
 
     def _like_solution(self, vector: ArrayLike, name: str, rhs: Array) -> Array:
@@ -363,6 +361,12 @@ class Solver(Follower):
 
     def _dtype_sources(self, *inputs: ArrayLike) -> tuple[ArrayLike, ...]:
         return (self._dtype_witness, *inputs)
+
+
+def check_rows(rows: int, b: ArrayLike, ndim: tuple[int, ...] = (1, 2)) -> None:
+    """Refuse a right-hand side that does not fit a matrix with so many rows."""
+    if (given := check_shape(b, "b", ndim)[0]) != rows:
+        raise InputError(f"A has {rows} rows but b has {given}. They must match.")
 
 
 def _joined(columns: list[Array], rhs: Array) -> Array:

@@ -7,10 +7,19 @@ from functools import partial
 import numpy as np
 import torch
 
-from hybridqml._inputs import Array, ArrayLike, as_array, check_shape, qubits_for, result_dtype
+from hybridqml._inputs import (
+    Array,
+    ArrayLike,
+    as_array,
+    check_shape,
+    qubits_for,
+    result_dtype,
+    shape_of,
+)
 from hybridqml.backend import Backend, Circuit, Sampler, check_backend
 from hybridqml.circuits import overlap
 from hybridqml.circuits.overlap import swap_circuit
+from hybridqml.errors import InputError
 from hybridqml.linalg import gradients
 from hybridqml.linalg.batches import Operand, map_items
 from hybridqml.linalg.readout import fidelity_of
@@ -32,6 +41,11 @@ def swap_test(a: ArrayLike, b: ArrayLike, *, backend: Backend | None = None) -> 
         >>> hq.swap_test([1, 0, 0], [1, 1, 0])
         tensor(0.5000, dtype=torch.float64)
     """
+    for name, shape in (("a", shape_of(a)), ("b", shape_of(b))):
+        if len(shape) > 1 and shape[-1] == 1:
+            raise InputError(
+                f"{name} has shape {shape}, but a vector is its last axis. Reshape it."
+            )
     test = partial(_fidelity, check_backend(backend))
     return map_items(test, Operand(a, "a", 1), Operand(b, "b", 1))
 

@@ -124,6 +124,7 @@ def test_the_backend_counts_a_backward_pass(make):
         (lambda: hq.solve(matrices(2), [[1, 1], [np.nan, 1]]), r"item \[1\].*NaN"),
         (lambda: hq.swap_test([[1, 0], [0, 0]], [1, 1]), r"item \[1\].*a is zero"),
         (lambda: hq.solve(matrices(2), random(3, 2, 1)), r"A has \(2,\), b has \(3,\)"),
+        (lambda: hq.swap_test([[1], [2]], [[2], [-1]]), "last axis"),
         (lambda: hq.solve(torch.empty(0, 2, 2), LOAD), "A is empty"),
         (lambda: torch.vmap(partial(hq.solve, SMALL))(random(3, 2)), "b comes from torch.vmap"),
         (lambda: hq.solve(SMALL, LOAD, tol=torch.tensor(0.1, requires_grad=True)), "tol requires"),

@@ -141,6 +141,8 @@ def test_a_coefficient_of_one_keeps_its_gradient():
     c = torch.tensor([1.0, 4.0], requires_grad=True)
     hq.solve(qml.dot(c, [Z(0), ONE(0)]), [1, 0]).x[0].backward()
     assert c.grad.tolist() == pytest.approx([-1 / 25, -1 / 25], abs=2e-4)
+    (unused,) = torch.autograd.grad(hq.solve(qml.sum(Z(0), c[1] * ONE(0)), [1, 0]).x[0], c)
+    assert unused[0] == 0
 
 
 def test_the_overlap_of_an_ising_system_by_its_coefficients():
@@ -158,3 +160,30 @@ def test_the_overlap_of_an_ising_system_by_its_coefficients():
     gap = np.linalg.norm(c.grad.numpy() - slopes) / np.linalg.norm(slopes)
     print(f"relative gap {gap:.1e}")  # noqa: T201
     assert gap < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("start", "build"),
+    [
+        ([3.0, 0.0], lambda c: c[0] * ONE(0) + c[1] * Y(0)),
+        ([3 + 0j, 0.5], lambda c: qml.Hamiltonian(c, [ONE(0), X(0)])),
+        ([3 + 1j, 0.5j], lambda c: qml.Hamiltonian(c.conj(), [ONE(0), X(0)])),
+        ([2.0, 0.0], lambda c: c[0] * ONE(0) + qml.RX(c[1], 0)),
+    ],
+)
+def test_the_gradient_of_any_trained_operator_in_a_batch(start, build):
+    c, b = torch.tensor(np.array(start), requires_grad=True), torch.tensor(B).reshape(2, 2, 1)
+    found = hq.solve(build(c), b, tol=1e-5).x
+    true = torch.linalg.solve(qml.matrix(build(c)) + 0j, b + 0j)
+    slopes = [torch.autograd.grad((x * (1 + 1j)).real.sum(), c)[0] for x in (found, true)]
+    torch.testing.assert_close(*slopes, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("build", [torch.diag, lambda c: c[0] * ONE(0) - c[1] * X(0)])
+def test_a_matrix_computed_from_a_parameter_is_refused_once_that_is_stepped(build):
+    c = torch.tensor([3.0, 0.5], requires_grad=True)
+    solver = hq.HHL(build(c))
+    solver.solve([1, 0]).x.sum().backward()
+    torch.optim.SGD([c]).step()
+    with pytest.raises(hq.InputError, match="out of date"):
+        solver.solve([1, 0])

@@ -41,6 +41,8 @@ def find_gap(structure: Structure, scale: float, least: float) -> float:
     if structure.size > _MAX_SIZE:
         return 0.0
     vector, gap = np.random.default_rng(0).normal(size=structure.size), 1.0
+    if not (structure.times(vector).all() and structure.times(vector, True).all()):
+        return 0.0  # a row or a column is empty
     with progress_bar("Finding the condition number", None, "round") as bar:
         while (
             gap >= least

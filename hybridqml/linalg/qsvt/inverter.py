@@ -95,7 +95,7 @@ class PolynomialInverter(Inverter):
         return Resources(qubits, 0, 1, 0, 1, partial(self._tally, build), degree)
 
     def _cost(self, design: Design, passes: int, shots: int) -> Resources:
-        counted = self.count(lambda block: design(block).circuit(passes))
+        counted = self.count(partial(_circuit_around, design, passes))
         return replace(counted, shots=shots, passes=passes)
 
     def _require_degree(self) -> None:
@@ -119,3 +119,7 @@ class PolynomialInverter(Inverter):
         short, long = (tally(build(self._stand_in(_COUNTED_DEGREE + more))) for more in (0, 2))
         counts = {g: n + pairs * (long.counts[g] - n) for g, n in short.counts.items()}
         return Tally(counts, short.depth + pairs * (long.depth - short.depth), counts.get("cx", 0))
+
+
+def _circuit_around(design: Design, passes: int, block: Block) -> Circuit:
+    return design(block).circuit(passes)

@@ -51,10 +51,12 @@ def as_matrix(value: ArrayLike, name: str) -> ArrayLike:
         return value
     check_entries((2**qubits,) * 2, name)
     try:
-        with qml.QueuingManager.stop_recording():
-            matrix = qml.matrix(value, wire_order=wires_of(value))
+        with qml.QueuingManager.stop_recording(), torch.enable_grad():
+            matrix = qml.matrix(current(value), wire_order=wires_of(value))
     except qml.exceptions.OperatorPropertyUndefined:
         raise InputError(f"{name} has no matrix. Pass a Pauli sum, or a matrix.") from None
+    if torch.is_tensor(matrix) and matrix.requires_grad:  # its imaginary part may leave zero
+        return matrix
     return matrix if qml.math.any(qml.math.imag(matrix + 0j) != 0) else qml.math.real(matrix)
 
 
@@ -77,6 +79,7 @@ def on_wires(M: ArrayLike, labels: Sequence[Any], size: int) -> ArrayLike:
         return qml.prod(current(M), qml.Identity(missing))
 
 
+@torch.enable_grad()
 def words_of(operator: Any) -> list[tuple[str, Any]]:
     """Return each word, such as "XIZ", with its coefficient. A tensor keeps its gradient."""
     if not isinstance(operator, _PENNYLANE):
@@ -85,16 +88,19 @@ def words_of(operator: Any) -> list[tuple[str, Any]]:
     return [("".join(word.get(wire, "I") for wire in wires), factor) for word, factor in terms]
 
 
-def has_tensors(value: ArrayLike) -> bool:
-    """Return whether this is a PennyLane operator that holds torch tensors."""
+def parts_of(value: ArrayLike) -> list[torch.Tensor]:
+    """Return the tensors that an operator holds, or a tensor itself."""
     if isinstance(value, qml.pauli.PauliSentence):
-        return any(map(torch.is_tensor, value.values()))
-    return isinstance(value, qml.operation.Operator) and any(map(torch.is_tensor, value.data))
+        return [*filter(torch.is_tensor, value.values())]
+    held = value.data if isinstance(value, qml.operation.Operator) else [value]
+    return [*filter(torch.is_tensor, held)]
 
 
+@torch.enable_grad()
 def current(operator: Any) -> Any:
-    """Build an operator again from its tensors, since it keeps its words as they first were."""
-    if not (has_tensors(operator) and isinstance(operator, qml.operation.Operator)):
+    """Build a trained operator again, since it keeps its words as they first were."""
+    is_trained = any(each.requires_grad for each in parts_of(operator))
+    if not (is_trained and isinstance(operator, qml.operation.Operator)):
         return operator
     with qml.QueuingManager.stop_recording():
         operator = _with_ones(operator)
@@ -102,25 +108,35 @@ def current(operator: Any) -> Any:
 
 
 def _fresh(value: Any) -> Any:
-    """Return a view anew. torch refuses one of several, once a step has changed their base."""
-    if not torch.is_tensor(value) or value._base is None:
+    """Return an entry's view anew. torch refuses one of several once a step changes their base."""
+    base = value._base if torch.is_tensor(value) and not value.ndim else None
+    if base is None or not base.requires_grad or base.dtype != value.dtype or value.is_conj():
         return value
-    return value._base.as_strided(value.shape, value.stride(), value.storage_offset())
+    return base.as_strided((), (), value.storage_offset())
 
 
 def _with_ones(operator: Any) -> Any:
     """Undo how `qml.dot(c, terms)` drops an entry of c that is 1, and with it its gradient."""
-    if type(operator) is not qml.ops.Sum:
+    terms = list(operator) if type(operator) is qml.ops.Sum else []
+    scalars = {i: each.scalar for i, each in enumerate(terms) if isinstance(each, qml.ops.SProd)}
+    if len(scalars) in (0, len(terms)) or not all(map(_is_unpacked, scalars.values(), scalars)):
         return operator
-    scalars = {i: each.scalar for i, each in enumerate(operator) if isinstance(each, qml.ops.SProd)}
-    vector = next((each._base for each in scalars.values() if torch.is_tensor(each)), None)
-    if vector is None or vector.shape != (len(operator),):
+    if (vector := next(iter(scalars.values()))._base).ndim != 1:
+        raise InputError(
+            "qml.dot drops a coefficient that is exactly 1, so no gradient could reach it. Use "
+            "qml.Hamiltonian(coefficients, terms)."
+        )
+    if len(vector) != len(terms) or any(
+        vector[i] != 1 for i in set(range(len(terms))) - set(scalars)
+    ):
         return operator
-    is_each_in_place = all(
-        torch.is_tensor(each) and each._base is vector and each.data_ptr() == vector[i].data_ptr()
-        for i, each in scalars.items()
-    )
-    if not is_each_in_place or any(vector[i] != 1 for i in range(len(vector)) if i not in scalars):
-        return operator
-    terms = (each.base if i in scalars else each for i, each in enumerate(operator))
-    return qml.sum(*(qml.s_prod(vector[index], term) for index, term in enumerate(terms)))
+    bare = (each.base if i in scalars else each for i, each in enumerate(terms))
+    return qml.sum(*(qml.s_prod(vector[index], term) for index, term in enumerate(bare)))
+
+
+def _is_unpacked(scalar: Any, index: int) -> bool:
+    """Return whether a loop over a trained tensor gave this scalar at this place."""
+    try:
+        return type(scalar.grad_fn).__name__.startswith("Unbind") and scalar.output_nr == index
+    except (AttributeError, RuntimeError):  # a plain number, or a view that is out of date
+        return False

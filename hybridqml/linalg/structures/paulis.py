@@ -30,7 +30,10 @@ class PauliSum(Structure):
         self._terms = {word: total for word, total in totals.items() if total}
         self.size = 2**self.qubits
         self.entries = self.size * len(self._terms)
-        self.is_complex = any(_factor(*term).imag for term in self._terms.items())
+        self.is_complex = any(_factor(*term).imag for term in self._terms.items()) or any(
+            torch.is_tensor(c) and c.requires_grad and (c.is_complex() or word.count("Y") % 2)
+            for word, c in terms  # a trained imaginary part may leave zero
+        )
 
     @property
     def is_hermitian(self) -> bool:

@@ -10,8 +10,8 @@ from hybridqml._inputs import ArrayLike, as_array, check_entries, check_shape
 from hybridqml.errors import InputError
 from hybridqml.linalg.structures.operators import (
     as_matrix,
-    has_tensors,
     is_pauli_sum,
+    parts_of,
     qubits_of,
     words_of,
 )
@@ -22,11 +22,11 @@ from hybridqml.linalg.structures.structure import Structure
 
 def tensors_in(value: ArrayLike) -> list[torch.Tensor]:
     """Return the tensor that a matrix is made of, if any. A Pauli sum's is its coefficients."""
-    if has_tensors(value) and is_pauli_sum(value):
+    if parts_of(value) and is_pauli_sum(value):
         factors = [each for _, each in words_of(value)]
         like = next(filter(torch.is_tensor, factors))
         return [torch.stack([like.new_zeros(()) + each for each in factors])]
-    value = as_matrix(value, "The operator") if has_tensors(value) else value
+    value = as_matrix(value, "The operator") if parts_of(value) else value
     return [value] if isinstance(value, torch.Tensor) else []
 
 
@@ -43,7 +43,7 @@ def as_dense(value: ArrayLike, name: str) -> np.ndarray:
         return as_array(as_matrix(value, name), name, (2,), allow_complex=True)
     check_entries(matrix_shape(value, name), name)
     operator = PauliSum(value, name)
-    return operator.times(np.eye(operator.size))
+    return operator.times(np.eye(operator.size, dtype=complex if operator.is_complex else float))
 
 
 def structure_of(value: ArrayLike, name: str) -> Structure:

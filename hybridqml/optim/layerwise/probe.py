@@ -178,7 +178,7 @@ class Probe:
 
     def _sample(self, positions: Array) -> Sample:
         with torch.no_grad():
-            for index in np.flatnonzero(positions != self._positions):
+            for index in np.flatnonzero(positions != self._positions).tolist():
                 move, back = self._moves[index], float(positions[index]) - 1
                 for weight, change in zip(move.weights, move.changes, strict=True):
                     torch.add(weight, change, alpha=back, out=self._trials[weight])
