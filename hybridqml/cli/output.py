@@ -6,6 +6,7 @@ import json
 import os
 import re
 import sys
+import tempfile
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -62,6 +63,30 @@ def protect(source: str, outputs: Iterable[Path]) -> None:
         with suppress(OSError, RuntimeError):
             if os.path.samestat(read, path.resolve().stat()):
                 raise InputError(f"Writing {path} would replace the input. Choose another --out.")
+
+
+def check_writable(path: Path, is_folder: bool) -> None:
+    """Refuse an output that could not be written, before any work is spent on it.
+
+    Missing folders above it are fine, if they can be made. Nothing is left behind.
+    """
+    try:
+        if not is_folder and path.is_dir():
+            raise InputError(f"Cannot write {path}: it is a folder. Give --out a file's name.")
+        folder = (path if is_folder else path.parent).absolute()
+        nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
+        if not nearest.is_dir():
+            raise InputError(
+                f"Cannot use {nearest} as a folder: something else has that name. "
+                "Choose another --out."
+            )
+        # Permissions do not tell of a read-only disk or too long a name, so rehearse.
+        with tempfile.TemporaryDirectory(prefix=".", dir=nearest) as trial:
+            for name in path.absolute().relative_to(nearest).parts:
+                if name != os.pardir:
+                    Path(trial, name).touch()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --out.") from error
 
 
 def save_files(folder: Path, files: dict[str, bytes]) -> None:
