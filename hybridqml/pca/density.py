@@ -14,7 +14,7 @@ from hybridqml.circuits.phase import change_basis
 from hybridqml.circuits.states import pad, prepare
 from hybridqml.errors import InputError, LimitError
 
-MAX_FEATURES = 256
+MAX_FEATURES = 1024
 OUT_OF_RANGE = "The variance is too large or too small for float64. Rescale the data."
 
 
@@ -50,7 +50,7 @@ def check_features(features: int) -> None:
     """Refuse too many features. This needs only a shape."""
     if features > MAX_FEATURES:
         raise LimitError(
-            f"{features:,} features are past the limit of {MAX_FEATURES} that can be simulated. "
+            f"{features:,} features are past the limit of {MAX_FEATURES:,} that can be simulated. "
             "Select fewer, or use sklearn.decomposition.PCA."
         )
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from hybridqml._inputs import Array
 from hybridqml.backend import Circuit, Sampler
+from hybridqml.backend.simulator import draw_counts
 
 
 class Meter:
@@ -28,3 +29,11 @@ class Meter:
         """Return the frequencies of a circuit whose distribution a shortcut gave."""
         self.circuits, self.shots = self.circuits + 1, self.shots + (self.sampler.shots or 0)
         return self.sampler.draw(probabilities)
+
+    def deal(self, probabilities: Array, frequency: float) -> Array:
+        """Return the frequencies of some outcomes, which `draw` gave one `frequency` together."""
+        if not (shots := self.sampler.shots):
+            return probabilities
+        within = probabilities.ravel() / probabilities.sum()
+        counts = draw_counts(within, round(frequency * shots), self.sampler.generator())
+        return counts.reshape(probabilities.shape) / shots

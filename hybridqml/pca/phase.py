@@ -7,27 +7,28 @@ the system register of the shots in a peak holds its eigenvectors.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from hybridqml._inputs import Array
+from hybridqml._inputs import Array, qubits_for
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Circuit, Sampler
 from hybridqml.circuits.phase import Evolution, estimate_phase
-from hybridqml.circuits.states import prepare
 from hybridqml.linalg.peaks import NOISY_RULER_QUBITS, Peak, Ruler
 from hybridqml.pca import tomography
 from hybridqml.pca.density import Density
 from hybridqml.pca.meter import Meter
+from hybridqml.pca.shortcut import Shortcut, distinct_eigenvalues
 from hybridqml.pca.spectrum import Components
 
 _FIRST_CLOCK = 8
 _SMALLEST_CLOCK = 6
 _LARGEST_CLOCK = 20
 _WIDEST_CIRCUIT = 24
+_SPLIT_CLOCK = 16  # the shortcut affords this for any number of eigenvalues, in about a minute
 _LOWEST_BIN = 8  # nearer to zero, a peak could be any number of smaller eigenvalues
 _SAMPLED_BIN = 64  # shots reveal no spread below half a bin or so
 _SHARP, _USABLE = 1e-4, 0.05  # a peak's spread, relative to its value
@@ -37,11 +38,7 @@ def measure_by_phase(
     density: Density, sampler: Sampler, is_enough: Callable[[Array], bool]
 ) -> Components:
     """Grow the clock until `is_enough` holds for the sharp eigenvalues, or it cannot help."""
-    others = density.qubits * (1 if sampler.target.is_ideal else 2)
-    sampler.require(others + _SMALLEST_CLOCK, "This PCA", "Use fewer features")
-    largest = min(min(sampler.target.qubit_limit, _WIDEST_CIRCUIT) - others, _LARGEST_CLOCK)
-    if sampler.target.is_noisy:
-        largest = NOISY_RULER_QUBITS
+    largest = _largest_clock(density, sampler)
     ruler = Ruler(min(_FIRST_CLOCK, largest), 0.0, 1.0)
     meter = Meter(sampler)
     while True:
@@ -58,14 +55,15 @@ def measure_by_phase(
     for peak in run.leading(run.is_usable):
         if not is_enough(_expand(peaks, "value")):
             peaks.append(peak)
-    found = [
-        tomography.leading_vectors(
-            tomography.reconstruct(frequencies)[: density.features, : density.features],
-            min(_multiplicity(peak), density.features),
-            meter.fewest_shots,
-        )
-        for peak, frequencies in zip(peaks, run.conditioned_on(peaks), strict=True)
-    ]
+    with progress_bar("Reading components", len(peaks), "peak", peaks) as bar:
+        found = [
+            tomography.leading_vectors(
+                tomography.reconstruct(frequencies)[: density.features, : density.features],
+                min(_multiplicity(peak), density.features),
+                meter.fewest_shots,
+            )
+            for peak, frequencies in zip(bar, run.conditioned_on(peaks), strict=True)
+        ]
     # An eigenvalue can weigh less than the rounding of the probabilities, and still not be zero.
     is_whole = 1 - sum(peak.weight for peak in peaks) < density.rounding
     is_whole &= sum(map(_multiplicity, peaks)) >= density.rank
@@ -90,6 +88,23 @@ def measure_by_phase(
     )
 
 
+def _largest_clock(density: Density, sampler: Sampler) -> int:
+    """Return the most qubits that the clock may have, and refuse a backend without room for it."""
+    target, qubits = sampler.target, density.qubits
+    if target.is_ideal:
+        # The shortcut has no mirror, but its tomography has a register of settings.
+        needed = qubits + max(_SMALLEST_CLOCK, qubits - 1)
+        others = max(qubits_for(len(distinct_eigenvalues(density)[0])), 1)
+        affordable = max(_WIDEST_CIRCUIT - others, _SPLIT_CLOCK)
+    else:
+        needed, others = 2 * qubits + _SMALLEST_CLOCK, 2 * qubits
+        affordable = max(_WIDEST_CIRCUIT - others, _SMALLEST_CLOCK)
+    sampler.require(needed, "This PCA", "Use fewer features")
+    if target.is_noisy:
+        return NOISY_RULER_QUBITS
+    return min(target.qubit_limit - others, affordable, _LARGEST_CLOCK)
+
+
 def _multiplicity(peak: Peak) -> int:
     """Return the eigenvalues in a peak. Their spread lifts its centre above their mean."""
     return round(peak.weight / peak.value * (1 + (peak.spread / peak.value) ** 2))
@@ -110,15 +125,11 @@ class _Run:
     def __init__(self, density: Density, ruler: Ruler, meter: Meter) -> None:
         self.density, self.ruler, self.meter = density, ruler, meter
         self.sampler = sampler = meter.sampler
-        self._clock = range(ruler.qubits)
-        self._system = range(ruler.qubits, ruler.qubits + density.qubits)
-        if sampler.target.is_ideal:
-            # In ρ's own basis the mirror only repeats the system, so the shortcut leaves it out.
-            circuit = Circuit(self._in_eigenbasis, self._system.stop, range(self._system.stop))
-            self._joint = sampler.exact(circuit).reshape(2**ruler.qubits, -1)
-            self.histogram = meter.draw(self._joint.sum(axis=1))
+        self._shortcut = Shortcut(density, ruler, sampler) if sampler.target.is_ideal else None
+        if self._shortcut:
+            self.histogram = meter.draw(self._shortcut.histogram())
         else:
-            circuit = replace(_full_circuit(density, ruler, 0), measured=self._clock)
+            circuit = replace(_full_circuit(density, ruler, 0), measured=range(ruler.qubits))
             (self.histogram,) = meter.run([circuit])
         # A real peak weighs at least its own value. Noise can make lighter ones.
         peaks = ruler.peaks(self.histogram, sampler)[::-1]
@@ -152,44 +163,17 @@ class _Run:
         is_high = not self.sampler.shots or peak.value >= _SAMPLED_BIN * self.ruler.step
         return self.is_usable(peak) and is_high and _possible_spread(peak) <= _SHARP * peak.value
 
-    def conditioned_on(self, peaks: list[Peak]) -> Array:
-        """Return the frequency of each [peak, setting, outcome of the system register]."""
-        size, results = len(self.density.weights), []
+    def conditioned_on(self, peaks: list[Peak]) -> Iterator[Array]:
+        """Yield each peak's frequencies of [setting, outcome of the system register]."""
         if not peaks:
-            return np.zeros((0, size, size))
-
-        def by_peak(joint: Array) -> Array:
-            return np.array([joint[peak.bins].sum(axis=0) for peak in peaks])
-
-        if not self.sampler.target.is_ideal:
-            joints = self.meter.run(
-                [_full_circuit(self.density, self.ruler, s) for s in range(size)]
-            )
-            return np.stack([by_peak(joint.reshape(-1, size)) for joint in joints], axis=1)
-        in_peak = by_peak(self._joint)
-        with progress_bar("Tomography", size, "circuit", range(size)) as settings:
-            for setting in settings:
-                # Given the eigenvector, the clock and the system register are independent.
-                exact = in_peak @ self._outcomes_by_eigenvector(setting)
-                drawn = self.meter.draw(np.append(exact, 1 - exact.sum()))
-                results.append(drawn[:-1].reshape(exact.shape))
-        return np.stack(results, axis=1)
-
-    def _in_eigenbasis(self) -> None:
-        prepare(np.sqrt(self.density.weights), self._system)
-        evolution = Evolution(self.ruler.turns(self.density.weights))
-        estimate_phase(evolution, self.ruler.window, self._clock, self._system)
-
-    def _outcomes_by_eigenvector(self, setting: int) -> Array:
-        size, qubits = len(self.density.weights), self.density.qubits
-        even = replace(self.density, weights=np.full(size, 1 / size))
-
-        def gates() -> None:
-            even.purify(range(qubits, 2 * qubits), range(qubits))
-            tomography.rotate_for(setting, range(qubits, 2 * qubits))
-
-        joint = self.sampler.exact(Circuit(gates, 2 * qubits, range(2 * qubits)))
-        return size * joint.reshape(size, size)
+            return
+        if self._shortcut:
+            yield from self._shortcut.conditioned_on(peaks, self.meter)
+            return
+        size = len(self.density.weights)
+        joints = self.meter.run([_full_circuit(self.density, self.ruler, s) for s in range(size)])
+        for peak in peaks:
+            yield np.array([joint.reshape(-1, size)[peak.bins].sum(axis=0) for joint in joints])
 
 
 def _full_circuit(density: Density, ruler: Ruler, setting: int) -> Circuit:
@@ -199,6 +183,7 @@ def _full_circuit(density: Density, ruler: Ruler, setting: int) -> Circuit:
     )
 
 
+# The pickle of a fit names this function, so it stays in this module.
 def _full_gates(density: Density, ruler: Ruler, setting: int) -> None:
     system = range(ruler.qubits, ruler.qubits + density.qubits)
     density.purify(system, range(system.stop, system.stop + density.qubits))

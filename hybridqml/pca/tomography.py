@@ -25,6 +25,20 @@ def rotate_for(setting: int, system: Wires) -> None:
         qml.Hadamard(highest)
 
 
+def families(qubits: int) -> list[range]:
+    """Return all the settings, grouped by their highest bit."""
+    return [range(2**bits // 2, 2**bits) for bits in range(qubits + 1)]
+
+
+def rotate_for_family(settings: range, choice: Wires, system: Wires) -> None:
+    """Do `rotate_for` the setting of a family whose lower bits the `choice` register holds."""
+    if settings.start:
+        highest, *lower = system[-len(choice) - 1 :]
+        for bit, wire in zip(choice, lower, strict=True):
+            qml.Toffoli([bit, highest, wire])
+        qml.Hadamard(highest)
+
+
 def reconstruct(frequencies: Array) -> Array:
     """Return the matrix from `frequencies[setting, outcome]`. Its trace is their share of shots."""
     matrix, index = np.diag(frequencies[0]), np.arange(frequencies.shape[1])
@@ -54,7 +68,7 @@ def leading_vectors(matrix: Array, count: int, shots: int | None) -> tuple[Array
     for error, vector in zip(errors, leading, strict=True):
         covariance = variances * np.outer(vector, vector)
         np.fill_diagonal(covariance, variances @ vector**2)
-        error[:] = np.sqrt(np.diag(outside @ covariance @ outside).clip(0)) / gap
+        error[:] = np.sqrt((outside @ covariance * outside).sum(axis=1).clip(0)) / gap
     # Past first order, noise itself opens the gap that seems to hold a direction in place.
     is_lost = np.linalg.norm(errors, axis=1, keepdims=True) > UNRESOLVED
     errors = np.where(is_lost, errors.clip(len(values) ** -0.5), errors)

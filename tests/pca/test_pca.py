@@ -302,7 +302,7 @@ def test_plots():
         ({}, "fit", IRIS * 1e-162, "Rescale"),
         ({}, "fit_covariance", np.diag([1.5e308, 1e308]), "Rescale"),
         ({}, "fit", np.full((3, 2), 0.1), "variance is zero"),
-        ({}, "fit", np.zeros((3, 300)), "limit of 256"),
+        ({}, "fit", np.zeros((3, 1025)), "limit of 1,024"),
         ({"n_components": 5}, "fit", IRIS, "Ask for fewer"),
         ({"n_components": 1.5}, "fit", IRIS, "n_components"),
         ({"method": "purity"}, "fit", IRIS, "method='phase'"),
