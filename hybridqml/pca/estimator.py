@@ -53,7 +53,7 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     Args:
         n_components: A count, a share of the variance between 0 and 1, or `None` for all.
-        method: `"phase"`, for up to 256 features; or `"purity"`, the five-qubit algorithm of
+        method: `"phase"`, for up to 1,024 features; or `"purity"`, the five-qubit algorithm of
             Boldini and Lumini (2024), for two. `"auto"` is `"phase"`, except for two features
             under noise.
         backend: Where to run. Each fit starts again from its seed.
@@ -191,7 +191,11 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return plot_histogram(self._bin_variances, *arrays)
 
     def plot_projection(self, X: ArrayLike, labels: ArrayLike | None = None) -> Figure:
-        """Plot the rows of X along the first two components, coloured by their labels."""
+        """Plot the rows of X along the first two components, coloured by their labels.
+
+        Classes get a key, and many different numbers a colour bar. Labels that name single rows
+        are written beside their points.
+        """
         from hybridqml.pca.plots import plot_projection
 
         coordinates = as_array(self.transform(X), "X", (2,))

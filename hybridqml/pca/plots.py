@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from hybridqml._inputs import Array, ArrayLike
-from hybridqml._plotting import literal, new_figure
-from hybridqml.errors import InputError
+from hybridqml._plotting import new_figure
+from hybridqml.pca.labels import checked_labels, scatter_labelled
 
-_MOST_CLASSES = 10
 _MOST_POINTS = 20_000
 
 
@@ -37,10 +35,6 @@ def plot_histogram(bins: Array | None, probabilities: Array, variances: Array) -
 
 def plot_projection(coordinates: Array, shares: list[float], labels: ArrayLike | None) -> Figure:
     """Return the figure of `QuantumPCA.plot_projection`."""
-    if labels is not None and len(labels) != len(coordinates):
-        raise InputError(
-            f"There are {len(labels)} labels for {len(coordinates)} rows. Give one each."
-        )
     figure, axes = new_figure(size=(6.5, 4.5))
     rows = np.arange(0, len(coordinates), len(coordinates) // _MOST_POINTS + 1)
     x, y = coordinates[rows, 0], coordinates[rows, 1] if len(shares) > 1 else rows
@@ -48,16 +42,7 @@ def plot_projection(coordinates: Array, shares: list[float], labels: ArrayLike |
     axes.set(xlabel=names[0], ylabel=names[1] if len(shares) > 1 else "row")
     if labels is None:
         axes.scatter(x, y, s=12)
-        return figure
-    title, values = literal(getattr(labels, "name", None) or ""), np.asarray(labels).ravel()[rows]
-    codes, classes = pd.factorize(values, use_na_sentinel=False)
-    if len(classes) > _MOST_CLASSES:
-        points = axes.scatter(x, y, s=12, c=values if values.dtype.kind in "iuf" else codes)
-        if values.dtype.kind in "iuf":
-            figure.colorbar(points, label=title)
-        return figure
-    for code, name in sorted(enumerate(classes), key=lambda pair: str(pair[1])):
-        label = f"{name:g}" if isinstance(name, float) else literal(name)
-        axes.scatter(x[codes == code], y[codes == code], s=12, label=label)
-    figure.legend(title=title, loc="outside right center", frameon=False)
+    else:
+        labels = checked_labels(labels, len(coordinates))
+        scatter_labelled(axes, np.column_stack([x, y]), labels.iloc[rows])
     return figure
