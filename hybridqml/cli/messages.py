@@ -5,6 +5,7 @@ from __future__ import annotations
 import shlex
 from collections.abc import Collection, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from hybridqml.cli.output import say
@@ -22,9 +23,22 @@ def report(
     spelled = text.spelled(partial(_spell, options)) if isinstance(text, Message) else error
     say(f"{kind}: {spelled}")
     problems = getattr(error, "problems", ())
-    if problems and all(problem.fix for problem in problems):
-        say("This command gets past " + ("them:" if len(problems) > 1 else "it:"))
+    if problems and all(each.fix and not _overrules(words, each.fix) for each in problems):
+        say(
+            "This command gets past " + ("them:" if len(getattr(error, "lines", ())) > 1 else "it:")
+        )
         say(shlex.join(["hybridqml", *_corrected(words, problems)]))
+
+
+def _overrules(words: Sequence[str], fix: dict[str, Any]) -> bool:
+    """Return whether a fix would replace a choice of the user's. Lists and skipped rows add up."""
+    given = dict(pairwise(part for word in words for part in word.split("=", 1)))
+    replaced = (
+        _option(name, value)
+        for name, value in fix.items()
+        if name != "skip_rows" and not isinstance(value, list | bool)
+    )
+    return any(given.get(option, value) != value for option, value in replaced)
 
 
 def _corrected(words: Sequence[str], problems: Sequence[Any]) -> list[str]:

@@ -117,12 +117,14 @@ def prompt_interrupt(wanted: bool) -> Iterator[None]:
 
 
 def report_on(problems: list[Problem], *tables: Table) -> None:
-    """Tell the user what the reader decided, and stop if anything stands in the way."""
+    """Say what the reader decided. Then stop if anything stands in the way, or show the data."""
     for table in tables:
         for note in table.notes:
             say(f"Note: {table.source}: {note}")
     if problems:
         raise TableError(*problems)
+    for table in tables:
+        say("\n".join([*table.summary, ""]))
 
 
 def split_list(values: list[str] | None, kind: Callable[[str], Any], option: str) -> list[Any]:

@@ -85,7 +85,7 @@ def _read_system(matrix: Path, rhs: Path, reading: ReadOptions) -> tuple[Any, An
     with reader_of(str(matrix)) as read_left, reader_of(str(rhs)) as read_right:
         read = partial(_read_both, read_left, read_right)
         (left, right), problems = read_past_doubts(read, reading)
-    A = as_matrix(left, problems) if left.sparse is None else left.sparse
+    A = as_matrix(left, problems)
     b = as_matrix(right, problems).to_numpy()
     if b.shape[1] == 1 or b.shape == (1, A.shape[0]) != (1, 1):
         b = b.ravel()

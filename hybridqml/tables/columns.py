@@ -6,6 +6,7 @@ the corrected command would meet it.
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,10 +15,18 @@ import numpy as np
 import pandas as pd
 
 from hybridqml.errors import InputError
-from hybridqml.tables.problems import Problem, TableError
-from hybridqml.tables.table import MAX_CELLS, MAX_COLUMNS, Table, is_text, retyped
-from hybridqml.tables.text.names import could_be_index, distinct
-from hybridqml.tables.words import FEW_VALUES, look_alikes, other_than_categories
+from hybridqml.tables.problems import Problem, TableError, listed
+from hybridqml.tables.summary import MOST_LINES, counted, describe
+from hybridqml.tables.suspects import is_identifier, notes_on_codes
+from hybridqml.tables.table import MAX_CELLS, MAX_COLUMNS, Table, is_gap, is_text, retyped
+from hybridqml.tables.text.names import distinct
+from hybridqml.tables.words import (
+    FEW_VALUES,
+    WITH_UNITS,
+    is_worth_encoding,
+    look_alikes,
+    other_than_categories,
+)
 
 _FEW_TYPOS = 5
 
@@ -31,6 +40,7 @@ class Wanted:
         has_target: Otherwise every column is a feature, and the last may be named as a label.
         most_classes: The most values of a text target that the job takes.
         classifier: The options that choose a job that takes any number, if there are some.
+        role: What the command calls its target.
     """
 
     target: str | None = None
@@ -41,6 +51,7 @@ class Wanted:
     most_classes: float = np.inf
     classifier: dict[str, Any] = field(default_factory=dict)
     most_features: int = MAX_COLUMNS
+    role: str = "target"
 
 
 def select(
@@ -50,14 +61,27 @@ def select(
     return _Selection(table, wanted, problems).result()
 
 
-def as_matrix(table: Table, problems: list[Problem]) -> pd.DataFrame:
-    """Return a table that must be all numbers."""
-    for _, column in table.frame.items():
+def as_matrix(table: Table, problems: list[Problem]) -> Any:
+    """Return a table that must be all numbers, as a frame or a sparse matrix."""
+    matrix = table.frame if table.sparse is None else table.sparse
+    columns = dict(table.frame.items())
+    for name, column in columns.items():
         if (text := is_text(column)).any():
-            problems.append(Problem(f"{_first_text(table, column, text)} Write it as a number."))
-        if _gaps(column).any():
-            problems.append(Problem(f"{_first_gap(table, column)} Fill it in."))
-    return table.frame
+            found = f"{_first_text(table, column, text)} Write it as a number."
+            problems.append(Problem(found, {}, f"text in {table.source}", name))
+        if is_gap(column).any():
+            found = f"{_first_gap(table, column)} Fill it in."
+            problems.append(Problem(found, {}, f"gaps in {table.source}", name))
+    rows, width = matrix.shape
+    if table.sparse is not None:
+        columns = {"listed entries": pd.Series(table.sparse.data)} if table.sparse.nnz else {}
+    elif rows > width > 1:  # a design matrix
+        table.notes += notes_on_codes(columns)
+    table.summary = [f"Read {table.source}: {counted(rows, 'row')}, {counted(width, 'column')}."]
+    if columns and not problems:
+        is_nameless = all(name.startswith("column ") for name in columns)
+        table.summary += describe(columns, slice(None), {}, 1 if is_nameless else MOST_LINES)
+    return matrix
 
 
 def find_column(table: Table, wanted: str) -> str:
@@ -68,14 +92,15 @@ def find_column(table: Table, wanted: str) -> str:
     else:
         matches = [name for name in names if name == wanted]
         matches = matches or [name for name in names if name.casefold() == wanted.casefold()]
+        # The first name of a commented header may still carry the mark.
+        matches = matches or [n for n in names[:1] if n.lstrip("#%/ ").lower() == wanted.lower()]
     if not matches and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return names[int(wanted) - 1]
     if len(matches) == 1:
         return matches[0]
-    listed = ", ".join(map(repr, names[:20])) + (", …" if len(names) > 20 else "")
     raise InputError(
         f"{table.source} has {'several columns' if matches else 'no column'} named {wanted!r}. "
-        f"Give a column's number, or one of: {listed}."
+        f"Give a column's number, or one of: {listed(names, 20)}."
     )
 
 
@@ -87,9 +112,8 @@ class _Selection:
         ]
         self._columns = {name: c for name, c in table.frame.items() if name not in dropped}
         self._label: str | None = None
-        if wanted.has_target and self._columns:
-            last = list(self._columns)[-1]
-            self._label = last if wanted.target is None else find_column(table, wanted.target)
+        if wanted.has_target and wanted.target is not None:
+            self._label = find_column(table, wanted.target)
             if self._label in dropped:
                 raise InputError(
                     f"Column {self._label!r} is both the target and dropped. Choose one."
@@ -97,6 +121,11 @@ class _Selection:
         self._drops_rows = wanted.drop_missing
 
     def result(self) -> tuple[pd.DataFrame, pd.Series | None]:
+        for name in self._features():
+            if self._columns[name].isna().all():
+                self._drop(name, "empty", f"{self._table.source}, column {name!r}: it is empty")
+        if self._wanted.has_target and self._label is None and self._columns:
+            self._label = list(self._columns)[-1]
         if self._label is not None:
             self._check_target(self._columns[self._label])
         for name in self._features():
@@ -107,13 +136,31 @@ class _Selection:
             text = f"{self._table.source} has no column left for the features."
             self._problems.append(Problem(f"{text} Check its --delimiter and --drop."))
             raise TableError(*self._problems)
-        if len(features) > 1 and could_be_index(self._columns[features[0]]):
-            self._table.notes.append(
-                f"column {features[0]!r} may be a row index; --drop leaves it out."
-            )
-        X = pd.concat([self._encoded(self._columns[name][rows]) for name in features], axis=1)
+        if not self._table.is_bundled:
+            self._note_suspects()
+        X = pd.concat([_encoded(self._columns[name][rows]) for name in features], axis=1)
         y = None if self._label is None else self._columns[self._label][rows]
+        if not self._problems:
+            self._summarise(rows, X.shape[1])
         return X.set_axis(distinct(X.columns), axis=1), y
+
+    def _summarise(self, rows: pd.Series, features: int) -> None:
+        facts = [f"{rows.sum():,} of {counted(len(rows), 'row')}", counted(features, "feature")]
+        roles = {}
+        if self._label is not None:
+            facts.append(f"{self._wanted.role} {self._label!r}")
+            roles[self._label] = f" ({self._wanted.role})"
+        heading = f"Read {self._table.source}: {', '.join(facts)}."
+        self._table.summary = [heading, *describe(self._columns, rows.to_numpy(), roles)]
+
+    def _note_suspects(self) -> None:
+        self._table.notes += notes_on_codes(self._columns)
+        keys = [name for name in self._features() if is_identifier(self._columns[name])]
+        if keys and len(keys) < len(self._features()):
+            options = " ".join(f"--drop {shlex.quote(self._spelled(name))}" for name in keys)
+            self._table.notes.append(
+                f"{listed(keys)} may identify rows, not measure them. If so, pass {options}"
+            )
 
     def _features(self) -> list[str]:
         return [name for name in self._columns if name != self._label]
@@ -134,9 +181,13 @@ class _Selection:
             text = f"{found} This job fits a number, and a network can classify."
             self._problems.append(Problem(text, self._wanted.classifier))
         else:
-            numeric = [name for name, c in self._columns.items() if c.dtype.kind == "f"]
+            # Another target is offered only if none was named, and this one is no quantity.
+            may_move = self._wanted.target is None and other != WITH_UNITS
+            numeric = [n for n, c in self._columns.items() if may_move and c.dtype.kind == "f"]
+            held = f" It holds {other}." if other else ""
+            advice = f"Write plain numbers, or use another --target{', such as ' * bool(numeric)}"
             fix = {"target": self._spelled(numeric[-1])} if numeric else {}
-            self._problems.append(Problem(f"{found} Write numbers, or use another --target.", fix))
+            self._problems.append(Problem(f"{found}{held} {advice}{listed(numeric[-1:])}.", fix))
             self._label = numeric[-1] if numeric else self._label
 
     def _check_text(self, column: pd.Series) -> None:
@@ -150,7 +201,7 @@ class _Selection:
             return
         other = "numbers and words" if is_numeric and column.nunique() > FEW_VALUES else None
         if other := other or other_than_categories(column):
-            self._drop(column, f"{found} It holds {other}")
+            self._drop(column.name, other, f"{found} It holds {other}")
         elif self._wanted.one_hot:
             self._note_look_alikes(column)
         elif self._label is None and column.name == list(self._columns)[-1]:
@@ -159,9 +210,12 @@ class _Selection:
             self._problems.append(
                 Problem(f"{found} {advice}", {"label": self._spelled(column.name)})
             )
-        else:
+        elif is_worth_encoding(column):
             advice = f"Encode its {column.nunique()} values with --one-hot, or use --drop."
-            self._problems.append(Problem(f"{found} {advice}", {"one_hot": True}))
+            self._report(column.name, "categories", f"{found} {advice}", one_hot=True)
+        else:
+            reason = f"{found} Its {column.nunique():,} values would make poor features"
+            self._drop(column.name, "rare values", reason)
 
     def _note_look_alikes(self, column: pd.Series) -> None:
         if pair := look_alikes(column):
@@ -175,9 +229,7 @@ class _Selection:
             return False
         found = _first_text(self._table, column, text)
         advice = "Write it as a number, or leave out its row with --missing and --drop-missing."
-        self._problems.append(
-            Problem(f"{found} {advice}", {"missing": words, "drop_missing": True})
-        )
+        self._report(column.name, "typos", f"{found} {advice}", missing=words, drop_missing=True)
         # The option holds for every column.
         self._columns = {name: retyped(c.mask(c.isin(words))) for name, c in self._columns.items()}
         self._drops_rows = True
@@ -189,47 +241,42 @@ class _Selection:
         while levels and len(self._features()) - len(levels) + sum(levels.values()) > most:
             widest = max(levels, key=levels.__getitem__)
             text = f"{self._table.source}, column {widest!r}: its {levels.pop(widest):,} values"
-            self._drop(self._columns[widest], f"{text} would pass the limit of {most:,} features")
+            self._drop(widest, "width", f"{text} would pass the limit of {most:,} features")
 
     def _whole_rows(self) -> pd.Series:
         """Return the rows without gaps, after dropping columns that would cost most of them."""
         gaps = pd.DataFrame(
-            {name: _gaps(c) for name, c in self._columns.items()}, self._table.frame.index
+            {name: is_gap(c) for name, c in self._columns.items()}, self._table.frame.index
         )
+        if self._label is not None and gaps[self._label].all():
+            text = f"{self._table.source}, column {self._label!r}: it has no values."
+            raise TableError(*self._problems, Problem(f"{text} Fill it in, or name another."))
         labelled = len(gaps) - (0 if self._label is None else gaps[self._label].sum())
         needed = 1 if self._wanted.drop_missing else labelled / 2
         while (whole := ~gaps.any(axis=1)).sum() < needed and gaps[self._features()].any(axis=None):
             worst = self._columns[gaps[self._features()].sum().idxmax()]
-            self._drop(worst, f"{_first_gap(self._table, worst)} So are too many others")
+            self._drop(
+                worst.name,
+                "mostly gaps",
+                f"{_first_gap(self._table, worst)} So are too many others",
+            )
             del gaps[worst.name]
         for name in gaps.columns[gaps.any()] if not (self._drops_rows and whole.any()) else ():
             advice = (
                 f"Fill it in, or leave out such rows ({gaps[name].sum():,}) with --drop-missing."
             )
             fix = {"drop_missing": True} if whole.any() else {}
-            self._problems.append(
-                Problem(f"{_first_gap(self._table, self._columns[name])} {advice}", fix)
-            )
-        if self._wanted.drop_missing and not whole.all():
-            self._table.notes.append(
-                f"left out {(~whole).sum():,} row(s) with missing or infinite values."
-            )
+            found = _first_gap(self._table, self._columns[name])
+            self._report(name, "gaps", f"{found} {advice}", **fix)
         return whole
 
-    def _encoded(self, column: pd.Series) -> pd.Series | pd.DataFrame:
-        if (column := retyped(column)).dtype.kind != "O":
-            return column
-        levels = column.map(lambda cell: cell if isinstance(cell, str) else f"{cell:g}")
-        if self._wanted.one_hot:
-            self._table.notes.append(
-                f"column {column.name!r} became {levels.nunique()} of 0 and 1."
-            )
-        return pd.get_dummies(levels, prefix=column.name, prefix_sep="=", dtype=float)
+    def _report(self, name: str, kind: str, text: str, **fix: Any) -> None:
+        self._problems.append(Problem(text, fix, kind, name))
 
-    def _drop(self, column: pd.Series, reason: str) -> None:
-        fix = {"drop": [self._spelled(column.name)]}
-        self._problems.append(Problem(f"{reason}, so leave the column out with --drop.", fix))
-        del self._columns[column.name]
+    def _drop(self, name: str, kind: str, reason: str) -> None:
+        text = f"{reason}, so leave the column out with --drop."
+        self._report(name, kind, text, drop=[self._spelled(name)])
+        del self._columns[name]
 
     def _spelled(self, name: str) -> str:
         """Return a column's name, or its number if the name cannot be typed or is not its alone."""
@@ -244,8 +291,11 @@ def _split(table: Table, names: str) -> list[str]:
     return [names] if is_one else names.split(",")
 
 
-def _gaps(column: pd.Series) -> pd.Series:
-    return column.isna() | column.isin([np.inf, -np.inf])
+def _encoded(column: pd.Series) -> pd.Series | pd.DataFrame:
+    if (column := retyped(column)).dtype.kind != "O":
+        return column
+    levels = column.map(lambda cell: cell if isinstance(cell, str) else f"{cell:g}")
+    return pd.get_dummies(levels, prefix=column.name, prefix_sep="=", dtype=float)
 
 
 def _first_text(table: Table, column: pd.Series, text: pd.Series) -> str:
@@ -255,6 +305,6 @@ def _first_text(table: Table, column: pd.Series, text: pd.Series) -> str:
 
 
 def _first_gap(table: Table, column: pd.Series) -> str:
-    row = _gaps(column).idxmax()
+    row = is_gap(column).idxmax()
     kind = "missing" if pd.isna(column[row]) else "infinite"
     return f"{table.source}, row {row}, column {column.name!r}: the value is {kind}."

@@ -2,36 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
 
-_LISTED = 30
+_NAMED = 6
+_APART = 3  # like problems that still get a line each
 
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A fault, and the values of the options that get past it, if any do."""
+    """A fault, and the values of the options that get past it, if any do.
+
+    Attributes:
+        kind: What it has in common with the like problems of other columns.
+        is_toss_up: The fix lets reading go on, but may be wrong, so no command offers it.
+    """
 
     text: str
     fix: dict[str, Any] = field(default_factory=dict)
+    kind: str = ""
+    column: str = ""
+    is_toss_up: bool = False
 
 
 class TableError(InputError):
     """One or more problems of a file."""
 
     def __init__(self, *problems: Problem) -> None:
-        lines = [problem.text for problem in problems[:_LISTED]]
-        if len(problems) > _LISTED:
-            lines.append(f"And {len(problems) - _LISTED:,} more.")
-        heading = [f"There are {len(problems):,} problems."] if len(problems) > 1 else []
+        kinds: dict[str, list[Problem]] = {}
+        for problem in problems:
+            kinds.setdefault(problem.kind or problem.text, []).append(problem)
+        self.lines = lines = [line for like in kinds.values() for line in _as_lines(like)]
+        heading = [f"There are {len(lines):,} problems."] if len(lines) > 1 else []
         super().__init__("\n- ".join([*heading, *lines]))
         self.problems = problems
+
+
+def _as_lines(like: Sequence[Problem]) -> list[str]:
+    if len(like) <= _APART:
+        return [problem.text for problem in like]
+    others = listed(problem.column for problem in like[1:])
+    return [f"{like[0].text} Likewise in {len(like) - 1:,} more columns: {others}."]
+
+
+def listed(names: Iterable[object], most: int = _NAMED) -> str:
+    """Return the first few names, quoted."""
+    quoted = [repr(name) for name in names]
+    return ", ".join(quoted[:most] + ["…"] * (len(quoted) > most))
 
 
 def doubt(text: str, **likeliest: Any) -> TableError:
@@ -51,6 +74,7 @@ def read_past_doubts(
             (problem,) = error.problems
             if (settled := replace(options, **problem.fix)) == options:
                 raise TableError(*problems, Problem(problem.text)) from error
-            problems, options = [*problems, problem], settled
+            problems.append(Problem(problem.text) if problem.is_toss_up else problem)
+            options = settled
         except InputError as error:
             raise TableError(*problems, Problem(str(error))) from error

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hybridqml.errors import HybridQMLError, InputError, LimitError
@@ -24,6 +25,7 @@ class Table:
     source: str
     frame: pd.DataFrame
     notes: list[str] = field(default_factory=list)
+    summary: list[str] = field(default_factory=list)  # of the rows and columns that were chosen
     likely_decimal: str | None = None
     is_bundled: bool = False
     has_label: bool = False  # its last column is known not to be a feature
@@ -72,6 +74,18 @@ def is_text(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "biufc":
         return pd.Series(False, column.index)
     return column.map(lambda cell: isinstance(cell, str)).astype(bool)
+
+
+def is_gap(column: pd.Series) -> pd.Series:
+    """Return which cells are missing or infinite."""
+    if column.dtype.kind in "fc":
+        return ~np.isfinite(column)
+    return column.isna() | column.isin([np.inf, -np.inf])
+
+
+def is_whole(column: pd.Series) -> bool:
+    """Return whether a column holds whole numbers, and nothing else."""
+    return column.dtype.kind == "f" and bool((column == column.round()).all())
 
 
 def retyped(column: pd.Series) -> pd.Series:

@@ -178,7 +178,7 @@ def test_errors_carry_their_arguments_and_users_words_are_left_alone(command, tm
 
 
 def test_text_that_only_passes_for_categories(command, tmp_path):
-    prices = saved(FLOWERS[:8].assign(d=[f"${n}.50" for n in range(8)]), tmp_path)
+    prices = saved(FLOWERS[:8].assign(d=[f"{n}.50 kg" for n in range(8)]), tmp_path)
     assert command("compare", prices, "--model", "mlp") == 1
     assert command("pca", prices, "--one-hot") == 1
     assert "numbers with a unit" in command.err

@@ -10,8 +10,9 @@ from itertools import islice
 import arff
 import pandas as pd
 
+from hybridqml.tables.problems import listed
 from hybridqml.tables.table import all_retyped, check_size, numbered, read_as
-from hybridqml.tables.text.cells import is_number, to_values
+from hybridqml.tables.text.cells import is_number, split_unit, to_values
 from hybridqml.tables.text.names import distinct
 
 _CHUNK_CELLS = 1_000_000
@@ -37,19 +38,23 @@ def read_arff(text: io.TextIOBase, notes: list[str]) -> pd.DataFrame:
             parts.append(pd.DataFrame({i: _values(cells[i], attributes[i][1]) for i in cells}))
     frame = numbered(pd.concat(parts) if parts else pd.DataFrame())
     frame = all_retyped(frame).set_axis(distinct(name for name, _ in attributes), axis=1)
-    for name, (_, kind) in zip(frame.columns, attributes, strict=True):
-        if isinstance(kind, list) and len(kind) > 2 and frame[name].dtype.kind == "f":
-            notes.append(f"the nominal values of {name!r} are read as numbers.")
+    kinds = zip(frame.columns, attributes, strict=True)
+    nominal = [name for name, (_, kind) in kinds if isinstance(kind, list) and len(kind) > 2]
+    if coded := [name for name in nominal if frame[name].dtype.kind == "f"]:
+        notes.append(f"the nominal values of {listed(coded)} are read as numbers.")
     return frame
 
 
 def _values(cells: pd.Series, kind: str | list[str]) -> pd.Series:
-    if isinstance(kind, list) and not all(is_number(str(value)) for value in kind):
+    if isinstance(kind, list) and not all(
+        is_number(v) and not split_unit(v)[1] for v in map(str, kind)
+    ):
         return cells.where(cells.notna(), float("nan"))  # a declared "NA" is no gap
     try:
         return pd.to_numeric(cells).astype(float)
     except (ValueError, OverflowError):
-        return to_values(cells.where(cells.notna(), ""), ".")
+        values = to_values(cells.where(cells.notna(), ""), ".")
+        return values.mask(values.isin(["NA", "na"]))
 
 
 def _with_plain_types(text: io.TextIOBase) -> Iterator[str]:

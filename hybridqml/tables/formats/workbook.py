@@ -7,6 +7,7 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,7 +15,8 @@ from hybridqml.errors import InputError, LimitError
 from hybridqml.tables.options import ReadOptions
 from hybridqml.tables.problems import doubt
 from hybridqml.tables.table import MAX_CELLS, check_bytes, check_size, read_as
-from hybridqml.tables.text.cells import detect_decimal, is_number, tidy, to_number
+from hybridqml.tables.text.cells import is_number, split_unit, tidy, to_number
+from hybridqml.tables.text.decimal_mark import detect_decimal
 
 _MAX_BYTES = 2**28
 _ERROR = re.compile(r"#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!|N/A)")
@@ -84,8 +86,14 @@ def _numbers_in(sheet: Sheet) -> int:
 def _typed_numbers(sheet: Sheet, decimal: str | None) -> dict[str, str]:
     """Return what stands for Excel's errors, and for numbers that are stored as text."""
     texts = {cell for row in sheet.values() for cell in row if isinstance(cell, str)}
-    typed = sorted(text for text in texts if re.search("[.,]", text) and is_number(tidy(text)))
-    mark = decimal or detect_decimal(map(tidy, typed), "\t")
-    values = ((text, to_number(tidy(text), mark)) for text in typed)
-    errors = dict.fromkeys(filter(_ERROR.fullmatch, texts), "#N/A")
-    return errors | {text: str(value) for text, value in values if value is not None}
+    typed = {text for text in texts if re.search("[.,]", text) and is_number(tidy(text))}
+    columns = zip_longest(*sheet.values()) if typed and not decimal else ()
+    mark = decimal or detect_decimal(
+        ([tidy(cell) for cell in column if cell in typed] for column in columns), "\t"
+    )
+    cells = dict.fromkeys(filter(_ERROR.fullmatch, texts), "#N/A")
+    for text in typed:
+        bare, unit = split_unit(tidy(text))
+        if (value := to_number(bare, mark)) is not None:
+            cells[text] = f"{value}{unit}"
+    return cells

@@ -5,15 +5,13 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from hybridqml.errors import InputError
-from hybridqml.tables.problems import doubt
-
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "--", "."}
+# Marks of a missing number that can be ordinary values in a column of text.
+WORDS_TOO = {"na", "none", "-", "--"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _INVISIBLE = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None})
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}(?:[\s'’]\d{3})+(?:[.,]\d*)?")
@@ -22,11 +20,15 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{other}\d{{3}})+(?:\{mark}\d*)?")
     for mark, other in (".,", ",.")
 }
+_CURRENCY = r"[A-Z]{0,2}\$|[¢£¥\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY"
+_AMOUNT = re.compile(
+    rf"([+-]?)\s?(?:({_CURRENCY})\s*)?([+-]?[\d.,](?:[\d.,'’\s]*\d)?)\s*({_CURRENCY}|%)?"
+)
 
 
 def tidy(cell: str) -> str:
-    """Strip the padding and look-alike characters that editors leave."""
-    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE).strip())
+    """Strip the padding, look-alike characters and spare delimiters that editors leave."""
+    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE).strip().rstrip(",; "))
 
 
 def is_missing(cell: str) -> bool:
@@ -34,9 +36,13 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
-def _could_name_a_class(cell: str) -> bool:
-    """Return whether a mark of a missing number is an ordinary word in a column of text."""
-    return cell.lower() in ("none", "-", "--")
+def split_unit(cell: str) -> tuple[str, str]:
+    """Return an amount's number, and its currency or "%". Any other cell has the unit ""."""
+    is_debit = cell[:1] + cell[-1:] == "()"  # as accountants write a negative amount
+    found = _AMOUNT.fullmatch(cell[1:-1] if is_debit else cell)
+    if not found or bool(found[2]) == bool(found[4]):
+        return cell, ""
+    return "-" * is_debit + found[1] + found[3], found[2] or found[4]
 
 
 def to_number(cell: str, decimal: str, allow_complex: bool = False) -> float | complex | None:
@@ -64,41 +70,19 @@ def to_number(cell: str, decimal: str, allow_complex: bool = False) -> float | c
 
 
 def is_number(cell: str) -> bool:
-    """Return whether a tidy cell is a number under either decimal mark."""
-    return not is_missing(cell) and any(to_number(cell, mark, True) is not None for mark in ".,")
+    """Return whether a tidy cell is a number or an amount, under either decimal mark."""
+    return bool(marks_that_read(cell))
 
 
-def detect_decimal(cells: Iterable[str], delimiter: str) -> str:
-    """Return the decimal mark. Only a cell that one mark can read counts as evidence."""
-    evidence: dict[str, str] = {}
-    doubtful: dict[str, str] = {}
-    for cell in cells:
-        if "." in cell or "," in cell:
-            marks = [mark for mark in ".," if to_number(cell, mark, True) is not None]
-            if len(marks) == 1:
-                evidence.setdefault(marks[0], cell)
-            elif marks and not is_missing(cell):
-                doubtful.setdefault("." if "." in cell else ",", cell)
-    if len(evidence) == 2:
-        raise InputError(
-            f"it mixes decimal points ({evidence['.']}) and decimal commas ({evidence[',']}). "
-            "Use one of them throughout."
-        )
-    if evidence:
-        return next(iter(evidence))
-    # Spreadsheets write semicolons exactly where the decimal mark is a comma.
-    usual, unusual = ",." if delimiter == ";" else ".,"
-    if unusual in doubtful:
-        raise doubt(
-            f"in {doubtful[unusual]}, the {unusual!r} could mark decimals or thousands. "
-            "Pass --decimal . or --decimal ,",
-            decimal="." if delimiter == "," else unusual,
-        )
-    return usual if doubtful else "."
+def marks_that_read(cell: str) -> str:
+    """Return the decimal marks under which a tidy cell is a number or an amount."""
+    bare = split_unit(cell)[0]
+    marks = "" if is_missing(bare) else ".,"
+    return "".join(mark for mark in marks if to_number(bare, mark, True) is not None)
 
 
 def to_values(column: pd.Series, decimal: str, allow_complex: bool = False) -> pd.Series:
-    """Return a column of numbers, or with strings for the cells that are text."""
+    """Return part of a column as numbers, with strings for what only the whole can settle."""
     if column.dtype.kind in "biuf":
         return column.astype(float)
 
@@ -108,9 +92,9 @@ def to_values(column: pd.Series, decimal: str, allow_complex: bool = False) -> p
 
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     values = np.array([value(cell) for cell in cells], dtype=object)
-    if any(isinstance(item, str) for item in values):
+    if any(isinstance(item, str) for item in values) or pd.isna(values).all():
         for index, cell in enumerate(cells):
-            if isinstance(cell, str) and _could_name_a_class(tidy(cell)):
+            if isinstance(cell, str) and tidy(cell).lower() in WORDS_TOO:
                 values[index] = tidy(cell)
     else:
         values = values.astype(complex if any(isinstance(v, complex) for v in values) else float)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,11 @@ from hybridqml._progress import progress_bar
 from hybridqml.errors import InputError
 from hybridqml.tables.options import WHITESPACE, ReadOptions
 from hybridqml.tables.table import Table, check_size
-from hybridqml.tables.text.cells import detect_decimal, tidy, to_values
+from hybridqml.tables.text.cells import tidy, to_values
+from hybridqml.tables.text.decimal_mark import detect_decimal
 from hybridqml.tables.text.delimiter import detect_delimiter, split_rows
 from hybridqml.tables.text.layout import Layout, detect_layout
+from hybridqml.tables.text.meaning import settle
 from hybridqml.tables.text.names import name_columns
 from hybridqml.tables.text.wrapped import detect_wrapping
 
@@ -53,15 +55,17 @@ def read_delimited(text: io.TextIOBase, table: Table, options: ReadOptions) -> p
     check_size(rows_in_all, layout.width)
     first = options.skip_rows + layout.first
     # pandas would cut the first row short, however long it is.
-    if any(_is_filled(cell) for row in rows[layout.first :][:1] for cell in row[layout.width :]):
+    if any(cell for row in rows[layout.first :][:1] for cell in row[layout.width :]):
         raise _too_wide(first + 1, layout.width)
     above = options.skip_rows + _lines_of(layout.first, lines, delimiter)
-    marked = _marked_cells(_from_line(text, above), delimiter)
+    marked = _marked_columns(_from_line(text, above), delimiter)
     decimal = options.decimal or detect_decimal(marked, delimiter)
-    table.likely_decimal = decimal if delimiter == "," or "." in "".join(marked) else ","
+    has_points = any("." in cell for column in marked for cell in column)
+    table.likely_decimal = decimal if delimiter == "," or has_points else ","
 
     chunks = _chunks(_from_line(text, above), delimiter, decimal, layout.width, first)
     frame = _assemble(chunks, layout, decimal, options.is_matrix)
+    settle(frame, decimal, table.notes)
     if not wrapping and (blank := frame.index[-1] - frame.index[0] + 1 - len(frame)):
         table.notes.append(f"skipped {blank:,} blank row(s).")
     return name_columns(frame, layout.names is not None, table.notes)
@@ -102,12 +106,13 @@ def _from_line(text: io.TextIOBase, skipped: int) -> io.TextIOBase:
     return text
 
 
-def _marked_cells(lines: Iterable[str], delimiter: str) -> list[str]:
-    """Return the cells of the first lines that could show the decimal mark, however far down."""
-    marks = '."' if delimiter == "," else ".,"
+def _marked_columns(lines: Iterable[str], delimiter: str) -> list[tuple[str, ...]]:
+    """Return the columns of the first lines, and of the first that could show the decimal mark."""
+    marks, lines = '."' if delimiter == "," else ".,", iter(lines)
     marked = (line for line in lines if marks[0] in line or marks[1] in line)
-    rows = (split_rows([line], delimiter) for line in islice(marked, _SAMPLE_LINES))
-    return [cell for (row,) in rows for cell in row]
+    sample = [*islice(lines, _SAMPLE_LINES // 10), *islice(marked, _SAMPLE_LINES)]
+    rows = (row for line in sample for row in split_rows([line], delimiter))
+    return list(zip_longest(*rows, fillvalue=""))
 
 
 def _too_wide(row: int, width: int) -> InputError:
@@ -150,7 +155,7 @@ def _chunks(
 
 
 def _is_filled(cell: object) -> bool:
-    return bool(tidy(cell).strip(",; ")) if isinstance(cell, str) else not pd.isna(cell)
+    return bool(tidy(cell)) if isinstance(cell, str) else not pd.isna(cell)
 
 
 class _WithSpareColumn:

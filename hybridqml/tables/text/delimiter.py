@@ -31,7 +31,7 @@ def detect_delimiter(lines: list[str], decimal: str | None) -> str:
     """Return the delimiter that makes the most even table, with the most numbers in it."""
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
         return declared[1]
-    lines = [line for line in lines if not line.startswith(("# ", "% "))] or lines
+    lines = [line for line in lines if not re.match(r"[#%]\s", line)] or lines
     scores = {delimiter: _score(lines[:_JUDGED_LINES], delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
     if not scores[best][0]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridqml.tables.options import ReadOptions
 from hybridqml.tables.problems import TableError, doubt
-from hybridqml.tables.text.cells import is_missing, is_number, to_number
+from hybridqml.tables.text.cells import is_missing, is_number, split_unit, to_number
 
 COMMENTS = ("#", "%", "//")
 
@@ -63,6 +63,8 @@ def is_numbered_header(
     numbers = [cell for cell in cells if is_number(cell)]
     if not (below and numbers):
         return False
+    if all(cell.endswith("%") for cell in numbers) and "%" not in "".join(map("".join, below)):
+        return True  # percentiles, above plain numbers
     has_word = any(not (is_number(cell := cell_of(row, c)) or is_missing(cell)) for c in numeric)
     if numbers != [str(index) for index in range(len(numbers))]:
         has_years = not is_square and _are_years(row) and not all(map(_are_years, below))
@@ -102,7 +104,7 @@ def _stands_apart(row: list[str], below: list[list[str]], numeric: list[int]) ->
 
 
 def _value(cell: str) -> float:
-    number = to_number(cell.replace(",", "."), ".")
+    number = to_number(split_unit(cell)[0].replace(",", "."), ".")
     return math.nan if number is None else number.real
 
 

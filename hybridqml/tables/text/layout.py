@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 
@@ -10,6 +11,8 @@ from hybridqml.tables.options import ReadOptions
 from hybridqml.tables.problems import doubt
 from hybridqml.tables.text.cells import is_missing, is_number
 from hybridqml.tables.text.header import COMMENTS, cell_of, is_numbered_header, is_title
+
+_RULE = re.compile(r"(#|%|//)[#%/=*_ -]*")  # a comment that says nothing
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,12 @@ class _Body:
     def __init__(self, rows: list[list[str]]) -> None:
         self.width = Counter(map(len, rows)).most_common(1)[0][0]
         columns = {index: [cell_of(row, index) for row in rows] for index in range(self.width)}
-        self.used = [index for index, cells in columns.items() if any(cells)]
+        self.used = [index for index, cells in columns.items() if any(cells)] or [0]
         self.numeric = [i for i in self.used if 2 * sum(map(is_number, columns[i])) >= len(rows)]
+
+    def width_under(self, names: list[str]) -> int:
+        """Return the width without the empty last cells that these names do not reach."""
+        return min(self.width, max(self.used[-1] + 1, len(names) - (names[0] in COMMENTS)))
 
     def could_be_data(self, row: list[str]) -> bool:
         cells = [cell_of(row, column) for column in self.numeric or self.used]
@@ -64,7 +71,9 @@ def detect_layout(
     rows: list[list[str]], is_quoted: bool, options: ReadOptions, notes: list[str]
 ) -> Layout:
     """Find the header and the data among the first rows, below any title."""
-    filled = [index for index, row in enumerate(rows) if any(row)]
+    filled = [
+        index for index, row in enumerate(rows) if any(row) and not _RULE.fullmatch("".join(row))
+    ]
     plain = [index for index in filled if rows[index][0] not in COMMENTS]
     numbered = [index for index in plain if any(map(is_number, rows[index]))]
     if not numbered and len(plain) > 1 and not options.is_matrix:
@@ -88,19 +97,28 @@ def detect_layout(
             break
     data = [rows[index] for index in filled if index >= start]
 
+    # Names in a comment may have other comments below them.
+    for index in reversed(above):
+        if not rows[index][0].startswith(COMMENTS) or rows[index][0] in COMMENTS:
+            break
+        if len(rows[index]) > 1 and len(rows[index]) == body.width_under(rows[index]):
+            above.append(above.pop(above.index(index)))
+            break
+
+    is_pair = options.header is not False and len(above) > 1 and above[-2] == above[-1] - 1
+    if is_pair and _has_units_in(rows[above[-2]], rows[above[-1]]):
+        notes.append(f"skipped row {above.pop() + options.skip_rows + 1}, taking it for units.")
+
     header, last = None, rows[above[-1]] if above else []
     is_r_vector = is_quoted and (len(last), body.width) == (1, 2) and data[0][0] == "1"
     if (
         last
         and (is_r_vector or body.could_be_header(last))
-        and not is_title(last, data, body.width, is_quoted, options)
+        and not is_title(last, data, body.width_under(last), is_quoted, options)
     ):
         header = above.pop()
         if options.header is False and last[0] not in COMMENTS and len(last) >= body.width:
             start, header = header, None
-        elif above[-1:] == [header - 1] and _has_units_in(rows[header - 1], last):
-            header = above.pop()
-            notes.append(f"skipped row {header + options.skip_rows + 2}, taking it for units.")
         elif above[-1:] == [header - 1] and _is_second_header(rows[header - 1], last):
             number = header + options.skip_rows
             raise doubt(
@@ -134,7 +152,14 @@ def detect_layout(
             **({"header": False} if options.is_matrix else {"skip_rows": number}),
         )
     width = body.width if rows[header][0] in COMMENTS else max(body.width, len(rows[header]))
-    return Layout(start, width, _names(rows[header], width, len(body.used)))
+    names = _names(rows[header], width)
+    if len(names) == len(body.used) - 1 == body.used[-1]:
+        notes.append(
+            "the header is one name short, so the first column gets none, as in R's files. If "
+            f"another lacks its name, add it, or pass --skip-rows {options.skip_rows + start}."
+        )
+        names = ["", *names]
+    return Layout(start, width, [*names, *[""] * width][:width])
 
 
 def _of_words(
@@ -163,15 +188,10 @@ def _is_second_header(row: list[str], header: list[str]) -> bool:
     return same_cells and sum(map(bool, row)) > 2 and not row[0].startswith("#")
 
 
-def _names(header: list[str], width: int, used: int) -> list[str]:
+def _names(header: list[str], width: int) -> list[str]:
     names = (
         [header[0].removeprefix("#").strip(), *header[1:]]
         if header[0][:2] in ("#", "# ")
         else header
     )
-    if header[0] in COMMENTS and len(names) > width:
-        names = names[1:]
-    # R leaves out the name of the row labels.
-    if len(names) == width - 1 and used == width:
-        names = ["", *names]
-    return [*names, *[""] * width][:width]
+    return names[1:] if header[0] in COMMENTS and len(names) > width else names

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from hybridqml.tables.table import is_whole
+
 
 def name_columns(frame: pd.DataFrame, has_header: bool, notes: list[str]) -> pd.DataFrame:
     """Drop empty margins and a saved index, and number the columns that have no name."""
@@ -36,12 +38,11 @@ def distinct(given: Iterable[str]) -> list[str]:
 
 def _is_saved_index(column: pd.Series) -> bool:
     name = str(column.name)
-    is_whole = column.dtype.kind == "f" and bool((column % 1 == 0).all())
     if name.lower() == "index":
-        rises = is_whole and column.is_unique and column.is_monotonic_increasing
+        rises = is_whole(column) and column.is_unique and column.is_monotonic_increasing
         return rises and len(column) > 3
     if not name:
-        return is_whole or column.dtype.kind not in "fc"
+        return is_whole(column) or column.dtype.kind not in "fc"
     return bool(re.fullmatch(r"Unnamed: 0(\.\d+)?", name))
 
 

@@ -1,0 +1,72 @@
+"""What was read, in a few lines. A person sees in them what no rule can."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hybridqml._files import printable
+from hybridqml.tables.problems import listed
+from hybridqml.tables.table import is_gap, is_whole, retyped
+
+MOST_LINES = 12
+_LONGEST_NAME = 30
+_LONGEST_VALUE = 16
+
+
+def describe(
+    columns: Mapping[str, pd.Series], rows: Any, roles: Mapping[str, str], most: int = MOST_LINES
+) -> list[str]:
+    """Return a line for each column, or for `most` of them and one for the rest.
+
+    Kinds and ranges are those of the `rows` that are kept, and gaps are counted in all rows.
+    """
+    gaps = {name: int(is_gap(column).sum()) for name, column in columns.items()}
+    # Where not all fit, those that are likeliest to surprise come first.
+    ranked = sorted(columns, key=lambda n: (n not in roles, columns[n].dtype != "O", not gaps[n]))
+    shown = set(ranked if len(ranked) <= most else ranked[: max(most - 1, 0)])
+    lines = [["column", "kind", "range", "gaps"]]
+    for name in filter(shown.__contains__, columns):
+        title = printable(_cut(name, _LONGEST_NAME)) + roles.get(name, "")
+        lines.append([title, *_content([columns[name]], rows), f"{gaps[name]:,}"])
+    if rest := [name for name in columns if name not in shown]:
+        title = f"{len(rest):,} more" if shown else f"all {len(rest):,}"
+        content = _content([columns[name] for name in rest], rows)
+        lines.append([title, *content, f"{sum(gaps[name] for name in rest):,}"])
+    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _content(columns: Sequence[pd.Series], rows: Any) -> tuple[str, str]:
+    """Return the kind and the range that the columns have together."""
+    kinds, ends, values = set(), [], []
+    for column in (retyped(each[rows]) for each in columns):
+        if column.dtype.kind == "O":
+            kinds.add("text")
+            values = [_cut(str(value), _LONGEST_VALUE) for value in column.unique()]
+        elif column.dtype.kind == "c":
+            kinds.add("complex (sizes)")
+            ends += [column.abs().min(), column.abs().max()]
+        else:
+            kinds.add("whole numbers" if is_whole(column) else "numbers")
+            ends += [column.min(), column.max()]
+    kind = ", ".join(sorted(kinds - {"whole numbers"} if "numbers" in kinds else kinds))
+    if ends:
+        return kind, f"{_shown(np.min(ends))} to {_shown(np.max(ends))}"
+    return kind, f"{counted(len(values), 'value')}: {listed(values, 3)}" * (len(columns) == 1)
+
+
+def _shown(number: float) -> str:
+    return f"{number:z.0f}" if 1e5 <= abs(number) < 1e12 else f"{number:z.6g}"
+
+
+def _cut(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
