@@ -120,6 +120,7 @@ def compare(
     folder = out if out and out.suffix.lower() not in output.IMAGE_SUFFIXES else None
     if out:
         output.protect(data, [out, *(out / name for name in FILES), *out.glob("runs/*.json")])
+        output.check_writable(out, is_folder=folder is not None)
     sweep: dict[str, Any] = {
         "rates": shared.split_list(rates, float, "--rates") or None,
         "seeds": seeds,

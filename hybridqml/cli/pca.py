@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from hybridqml._files import csv_bytes, image_bytes
 from hybridqml.cli import output, shared
 from hybridqml.tables.options import ReadOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SHOWN_COMPONENTS = 6
 _FILES = ("components.csv", "projection.csv", "histogram.png", "projection.png")
@@ -54,10 +57,18 @@ def pca(
     from hybridqml.tables.reader import open_table
 
     output.protect(data, [out / name for name in _FILES] if out else [])
+    if out:
+        output.check_writable(out, is_folder=True)
     table, problems = open_table(data, reading)
     has_label = label is not None or table.has_label
     columns = Wanted(
-        label, drop or (), drop_missing, one_hot, has_label, most_features=MAX_FEATURES
+        label,
+        drop or (),
+        drop_missing,
+        one_hot,
+        has_label,
+        most_features=MAX_FEATURES,
+        role="label",
     )
     X, labels = select(table, columns, problems)
     shared.report_on(problems, table)
@@ -68,7 +79,7 @@ def pca(
 
     if standardize:
         standardize_columns(values := as_array(X, "X", (2,)), centre=True)
-        X = pd.DataFrame(values, columns=X.columns, copy=False)
+        X = pd.DataFrame(values, X.index, X.columns, copy=False)
     wanted = int(components) if components is not None and components.is_integer() else components
     backend = shared.make_backend(shots, seed, noise, device)
     with shared.prompt_interrupt(noise > 0):
@@ -81,10 +92,25 @@ def pca(
         names = [f"PC{index + 1}" for index in range(model.n_components_)]
         loadings = pd.DataFrame(model.components_.T, columns=names)
         loadings.insert(0, "feature", facts["feature_names"])
-        tables = loadings, pd.DataFrame(model.transform(X), columns=names)
+        tables = loadings, _with_rows(pd.DataFrame(model.transform(X), columns=names), X, labels)
         figures = model.plot_histogram(), model.plot_projection(X, labels)
         contents = *map(csv_bytes, tables), *(image_bytes(figure, "png") for figure in figures)
         output.save_files(out, dict(zip(_FILES, contents, strict=True)))
+
+
+def _with_rows(scores: pd.DataFrame, X: pd.DataFrame, labels: pd.Series | None) -> pd.DataFrame:
+    """Add each row's number in the file, and its label. They go last, so no score moves."""
+    import pandas as pd
+
+    from hybridqml.tables.table import is_whole
+    from hybridqml.tables.text.names import distinct
+
+    parts = [scores.set_axis(X.index), X.index.to_series(name="row")]
+    if labels is not None:
+        is_integer = is_whole(labels) and labels.abs().max() < 2**53
+        parts.append(labels.astype("int64") if is_integer else labels)
+    joined = pd.concat(parts, axis=1)
+    return joined.set_axis(distinct(map(str, joined.columns)), axis=1)
 
 
 def _show(facts: dict[str, Any]) -> None:
