@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from hybridqml.optim.polyak import QuantumPolyakLR
     from hybridqml.pca.estimator import QuantumPCA
     from hybridqml.pca.purity import purity
+    from hybridqml.qbnn.classifier import GroverClassifier
     from hybridqml.qbnn.network import BinaryNetwork
     from hybridqml.qbnn.plots import plot_probabilities
     from hybridqml.qbnn.trainer import GroverTrainer
@@ -48,6 +49,7 @@ __all__ = [
     "Backend",
     "BinaryNetwork",
     "GaussNewton",
+    "GroverClassifier",
     "GroverTrainer",
     "HybridQMLError",
     "InputError",
@@ -79,6 +81,7 @@ _MODULES = {
     "Backend": "backend",
     "BinaryNetwork": "qbnn.network",
     "GaussNewton": "optim.gauss_newton",
+    "GroverClassifier": "qbnn.classifier",
     "GroverTrainer": "qbnn.trainer",
     "HHL": "linalg.hhl.solver",
     "LeastSquares": "optim.least_squares",

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import math
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -13,12 +15,15 @@ import torch
 
 from hybridqml._inputs import Array, ArrayLike, as_array
 from hybridqml.errors import InputError
-from hybridqml.qbnn.wiring import Neuron, build_neurons
+from hybridqml.qbnn.names import in_order
+from hybridqml.qbnn.tally import commonest, tally
+from hybridqml.qbnn.wiring import Layers, Neuron, build_neurons
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 1
+# Version 2 adds the inputs' names. A network without any is still saved as version 1.
+FORMAT_VERSION, _UNNAMED_VERSION = 2, 1
 
 Activation: TypeAlias = str | Callable[[int], bool] | None
 
@@ -32,11 +37,14 @@ class Evaluation:
         accuracy: Their share.
         confusion: `[[TN, FP], [FN, TP]]`, counted over all outputs. The ratios below come from
             it, and are NaN where nothing was counted.
+        commonest_accuracy: The accuracy of always naming the commonest class of these rows.
     """
 
     correct: int
     accuracy: float
     confusion: torch.Tensor
+    commonest_accuracy: float = math.nan
+    _rows: tuple[Array, Array] | None = field(default=None, repr=False, compare=False)
 
     @property
     def sensitivity(self) -> float:
@@ -60,11 +68,25 @@ class Evaluation:
             2 * self.confusion[1, 1], self.confusion[1].sum() + self.confusion[:, 1].sum()
         )
 
-    def plot(self) -> Figure:
-        """Plot the confusion matrix."""
+    def plot(self, classes: Sequence[object] | None = None) -> Figure:
+        """Plot the rows by true and predicted class.
+
+        `classes` names the labels 0 and 1, or else each of several outputs. Without it, a class
+        of several outputs is named by their bits.
+        """
         from hybridqml.qbnn.plots import plot_confusion
 
-        return plot_confusion(self.confusion.numpy(), self.accuracy)
+        outputs = 1 if self._rows is None else self._rows[0].shape[1]
+        if classes is not None and len(classes) != max(outputs, 2):
+            raise InputError(f"classes has {len(classes)} names. Give {max(outputs, 2)}.")
+        if self._rows is None or outputs == 1:
+            names = ["0", "1"] if classes is None else [str(name) for name in classes]
+            counts = self.confusion.numpy()
+        else:
+            names, counts = tally(*self._rows)
+            if classes is not None:
+                names = [_fired(bits, classes) for bits in names]
+        return plot_confusion(names, counts, self.commonest_accuracy)
 
 
 class BinaryNetwork(torch.nn.Module):
@@ -83,6 +105,8 @@ class BinaryNetwork(torch.nn.Module):
 
     Attributes:
         weights: The bits, ordered by layer, then neuron, then input. They start at zero.
+        feature_names: The columns of the data frame that it was fitted on, or `None`. Later frames
+            are matched to them by name, and arrays by position.
 
     Examples:
         >>> import hybridqml as hq
@@ -94,6 +118,7 @@ class BinaryNetwork(torch.nn.Module):
 
     weights: torch.Tensor
     signature: torch.Tensor
+    feature_names: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -106,10 +131,7 @@ class BinaryNetwork(torch.nn.Module):
         self.layers, self._neurons = build_neurons(layers, thresholds, connections, activations)
         count = self._neurons[-1][-1].weights.stop
         self.register_buffer("weights", torch.zeros(count, dtype=torch.int64))
-        # The same bits mean something else in another network, so a checkpoint names its own.
-        shape = [[_described(neuron) for neuron in layer] for layer in self._neurons]
-        checksum = zlib.crc32(repr((self.layers, shape)).encode())
-        self.register_buffer("signature", torch.tensor([FORMAT_VERSION, checksum]))
+        self.register_buffer("signature", self._signed())
 
     def extra_repr(self) -> str:
         """Describe the network in `repr`."""
@@ -126,19 +148,27 @@ class BinaryNetwork(torch.nn.Module):
         outputs = self._predict(features, self.weights.numpy(force=True))
         correct = int((outputs == labels).all(axis=1).sum())
         confusion = np.bincount((2 * labels + outputs).ravel(), minlength=4).reshape(2, 2)
-        return Evaluation(correct, correct / len(labels), torch.from_numpy(confusion))
+        accuracy, plain = correct / len(labels), commonest(labels)[1] / len(labels)
+        return Evaluation(correct, accuracy, torch.from_numpy(confusion), plain, (labels, outputs))
 
     def plot_weights(self, shape: tuple[int, int] | None = None) -> Figure:
         """Draw each neuron of the first layer as an image of the input that fires it most.
 
         `shape` gives the image's rows and columns. The default is a square, or else one row.
+        Inputs with names, other than numbered pixels, are listed by name instead.
         """
         from hybridqml.qbnn.plots import plot_weights
 
-        return plot_weights(self._neurons[0], self.weights.numpy(force=True), self.layers[0], shape)
+        weights = self.weights.numpy(force=True)
+        return plot_weights(self._neurons[0], weights, self.layers[0], shape, self.feature_names)
 
-    def _predict(self, values: Array, weights: Array) -> Array:
-        for layer in self._neurons:
+    def _signed(self) -> torch.Tensor:
+        # The same bits mean something else in another network, so a checkpoint names its own.
+        shape = [[_described(neuron) for neuron in layer] for layer in self._neurons]
+        return torch.tensor([_UNNAMED_VERSION, zlib.crc32(repr((self.layers, shape)).encode())])
+
+    def _predict(self, values: Array, weights: Array, layers: Layers | None = None) -> Array:
+        for layer in self._neurons if layers is None else layers:
             outputs = [n.fires(n.differences(values, weights).sum(axis=-1)) for n in layer]
             values = np.stack(outputs, axis=-1)
         return values
@@ -146,8 +176,8 @@ class BinaryNetwork(torch.nn.Module):
     def _correct(self, features: Array, labels: Array, weights: Array) -> int:
         return int((self._predict(features, weights) == labels).all(axis=1).sum())
 
-    def _features(self, X: ArrayLike, ndim: tuple[int, ...]) -> Array:
-        features = _as_bits(X, "X", ndim)
+    def _features(self, X: ArrayLike, ndim: tuple[int, ...], by_name: bool = True) -> Array:
+        features = as_bits(in_order(X, self.feature_names) if by_name else X, "X", ndim)
         if features.shape[-1] != self.layers[0]:
             raise InputError(
                 f"X has {features.shape[-1]} columns, but the network has {self.layers[0]} inputs. "
@@ -155,8 +185,8 @@ class BinaryNetwork(torch.nn.Module):
             )
         return features
 
-    def _samples(self, X: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
-        features, labels = self._features(X, (2,)), _as_bits(y, "y", (1, 2))
+    def _samples(self, X: ArrayLike, y: ArrayLike, by_name: bool = True) -> tuple[Array, Array]:
+        features, labels = self._features(X, (2,), by_name), as_bits(y, "y", (1, 2))
         labels = labels.reshape(len(labels), -1)
         if labels.shape != (len(features), self.layers[-1]):
             raise InputError(
@@ -166,13 +196,22 @@ class BinaryNetwork(torch.nn.Module):
             )
         return features, labels
 
+    def _save_to_state_dict(self, destination: Any, prefix: Any, keep_vars: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        if self.feature_names is not None:
+            # As bytes, because tools that copy or store a state_dict expect only tensors.
+            text = json.dumps(list(self.feature_names)).encode()
+            destination[f"{prefix}feature_names"] = torch.tensor(list(text), dtype=torch.uint8)
+            signature = destination[f"{prefix}signature"] = self.signature.clone()
+            signature[0] = FORMAT_VERSION
+
     def _load_from_state_dict(
         self, state_dict: Any, prefix: Any, *args: Any, **kwargs: Any
     ) -> None:
         version, checksum = state_dict.setdefault(f"{prefix}signature", self.signature).tolist()
-        if version != FORMAT_VERSION:
+        if version not in (_UNNAMED_VERSION, FORMAT_VERSION):
             raise InputError(
-                f"The checkpoint has format version {version}, and this release reads version "
+                f"The checkpoint has format version {version}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade hybridqml."
             )
         if checksum != self.signature[1]:
@@ -182,7 +221,25 @@ class BinaryNetwork(torch.nn.Module):
             )
         if not set(state_dict.get(f"{prefix}weights", self.weights).unique().tolist()) <= {0, 1}:
             raise InputError("The checkpoint's weights are not all 0 or 1. Load another.")
+        names = _decoded(state_dict.pop(f"{prefix}feature_names", None), self.layers[0])
+        state_dict[f"{prefix}signature"] = self.signature
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        if f"{prefix}weights" in state_dict:
+            self.feature_names = names
+
+
+def _decoded(text: torch.Tensor | None, inputs: int) -> tuple[str, ...] | None:
+    if text is None:
+        return None
+    with suppress(ValueError, TypeError):
+        if len(names := json.loads(bytes(text.tolist()))) == inputs:
+            return tuple(map(str, names))
+    raise InputError("The checkpoint's feature names are damaged. Load another.")
+
+
+def _fired(bits: str, classes: Sequence[object]) -> str:
+    fired = [str(name) for name, bit in zip(classes, bits, strict=True) if bit == "1"]
+    return " + ".join(fired) or "(none)"
 
 
 def _described(neuron: Neuron) -> tuple[list[int], object]:
@@ -193,7 +250,8 @@ def _share(part: torch.Tensor, whole: torch.Tensor) -> float:
     return int(part) / int(whole) if whole else math.nan
 
 
-def _as_bits(value: ArrayLike, name: str, ndim: tuple[int, ...]) -> Array:
+def as_bits(value: ArrayLike, name: str, ndim: tuple[int, ...]) -> Array:
+    """Return 0/1, boolean or ±1 values as booleans."""
     array = as_array(value, name, ndim)
     wrong = (array != 1) & (array != (-1 if (array == -1).any() else 0))
     if wrong.any():

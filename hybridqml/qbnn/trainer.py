@@ -15,11 +15,13 @@ from hybridqml.errors import InputError, LimitError, argument, muted, warn_accur
 from hybridqml.qbnn.blocks import blocks_of
 from hybridqml.qbnn.layouts.compact import Compact
 from hybridqml.qbnn.layouts.textbook import Textbook
+from hybridqml.qbnn.names import names_of
 from hybridqml.qbnn.network import BinaryNetwork
 from hybridqml.qbnn.oracle import METHODS, Oracle
 from hybridqml.qbnn.resources import GroverResources, count_resources, is_buildable
 from hybridqml.qbnn.search import Search
 from hybridqml.qbnn.starts import STARTS, check_start, measured_start
+from hybridqml.qbnn.tally import commonest
 
 _MAX_ITERATIONS = 10_000
 _USE_COMPACT, _BLOCK = "Use " + argument("layout", "compact"), argument("block", 8)
@@ -39,6 +41,8 @@ class TrainingResult:
         is_local: Only some weights were searched at a time, so better strings may exist.
         searches: The blocks that were searched.
         qubits: The width of the widest oracle.
+        commonest_correct: The samples that always naming the commonest class gets right. Even the
+            best weights can get fewer, if the network does not suit the data.
     """
 
     weights: torch.Tensor
@@ -49,6 +53,7 @@ class TrainingResult:
     is_local: bool = False
     searches: int = 1
     qubits: int = 0
+    commonest_correct: int = 0
 
 
 class GroverTrainer:
@@ -146,12 +151,17 @@ class GroverTrainer:
         On Ctrl-C, a search by blocks leaves its best weights so far in the network.
 
         Args:
-            X: One row per sample, of 0/1, boolean or ±1 values.
+            X: One row per sample, of 0/1, boolean or ±1 values. The network keeps a data frame's
+                column names.
             y: One label per row, or one column per output.
             failure_probability: The chance allowed that a search misses a better string. The oracle
                 calls grow with its logarithm.
         """
-        features, labels = self.net._samples(X, y)
+        names, known = names_of(X), self.net.feature_names
+        # The same columns keep their inputs, which wiring and earlier weights refer to.
+        is_known = names is not None and known is not None and sorted(names) == sorted(known)
+        features, labels = self.net._samples(X, y, by_name=is_known)
+        names = known if is_known else names
         allowed = real_number(failure_probability, "failure_probability", 1e-100, 0.5)
         search, pool = self._begin(features, labels, allowed)
         size = min(self._block or len(pool), len(pool))
@@ -163,10 +173,12 @@ class GroverTrainer:
         except KeyboardInterrupt as interrupt:
             if self._block:
                 self.net.weights.copy_(torch.from_numpy(search.weights))
+                self.net.feature_names = names
                 interrupt.add_note("The network holds the best weights so far.")
             raise
         self.net.weights.copy_(torch.from_numpy(search.weights))
-        return self._result(search, is_local=size < len(search.weights))
+        self.net.feature_names = names
+        return self._result(search, labels, is_local=size < len(search.weights))
 
     def resources(
         self, X: ArrayLike, y: ArrayLike, *, min_correct: int | None = None
@@ -212,7 +224,7 @@ class GroverTrainer:
         correct = score(weights) if self._start or self._block else -1
         return Search(score, len(X), allowed, weights, correct), pool
 
-    def _result(self, search: Search, is_local: bool) -> TrainingResult:
+    def _result(self, search: Search, labels: Array, is_local: bool) -> TrainingResult:
         is_short = (self._register or np.inf) < search.perfect.bit_length()
         bound = None if is_local else search.failure_probability
         if search.correct == search.perfect:
@@ -224,7 +236,8 @@ class GroverTrainer:
                 "Use a noiseless backend and no phase_qubits for a bound on that chance."
             )
         found = torch.from_numpy(search.weights), search.correct, search.oracle_calls, search.rounds
-        return TrainingResult(*found, bound, is_local, search.searches, search.qubits)
+        plain = commonest(labels)[1]
+        return TrainingResult(*found, bound, is_local, search.searches, search.qubits, plain)
 
     def _oracle(self, X: Array, y: Array, weights: Array, free: Array) -> Oracle:
         neurons, register = self.net._neurons, self._register or len(X).bit_length()
