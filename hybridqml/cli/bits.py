@@ -1,4 +1,4 @@
-"""From a table's columns to a binary network's inputs and labels."""
+"""From a table's columns to a classifier's rows and labels."""
 
 from __future__ import annotations
 
@@ -14,61 +14,75 @@ from hybridqml.tables.problems import Problem
 from hybridqml.tables.table import Table
 
 _QUICK_WEIGHTS = 16
+_MOST_PAIRED = 50  # 1,225 networks. More values than that are seldom classes
 
 
 @dataclass(frozen=True)
 class Examples:
-    """Binary inputs and labels, which rows are held out, and the cut of each binarised column."""
+    """Features and labels, and which rows are held out.
+
+    Attributes:
+        labels: Each row's class, or a column of bits per output.
+        classes: In the order of the outputs, or `None` for columns of bits.
+    """
 
     X: pd.DataFrame
-    labels: pd.DataFrame
+    labels: pd.Series | pd.DataFrame
+    classes: Any
     is_held_out: Any
-    cuts: dict[str, float]
 
-    def part(self, held_out: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def part(self, held_out: bool) -> tuple[pd.DataFrame, Any]:
         """Return the held-out rows, or those to train on."""
         rows = self.is_held_out == held_out
-        return self.X[rows], self.labels[rows]
+        return self.X[rows], self.labels[rows].to_numpy()
 
 
 def labelled(
     table: Table,
     X: pd.DataFrame,
     y: pd.Series,
-    layers: list[int],
+    layers: list[int] | None,
     wanted: str | None,
     problems: list[Problem],
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return features and labels. Several outputs take columns, or one-hot classes."""
-    outputs = layers[-1]
-    if outputs > 1 and X.shape[1] + 1 == layers[0] + outputs and not wanted:
+) -> tuple[pd.DataFrame, pd.Series | pd.DataFrame, Any]:
+    """Return features, labels and classes. Without `layers`, any number of classes will do."""
+    outputs = layers[-1] if layers else 0
+    if layers and outputs > 1 and X.shape[1] + 1 == layers[0] + outputs and not wanted:
         X, labels = X.iloc[:, : layers[0]], pd.concat([X.iloc[:, layers[0] :], y], axis=1)
-        problems += _not_bits(table, labels, {})
-        return X, labels[sorted(labels, key=lambda name: _place_of(table, name))]
-    names = y.map(_name_of)
+        problems += not_bits(table, labels, {})
+        return X, labels[sorted(labels, key=lambda name: _place_of(table, name))] == 1, None
+    names = y.map(name_of)
     if wanted:
         y = y[names.isin(_known(table, names, wanted))]
-    classes, needed = sorted(y.unique(), key=str), max(outputs, 2)
-    if (
-        outputs == 1
-        and not (wanted and len(classes) < 2)
-        and (set(classes) <= {0, 1} or set(classes) <= {-1, 1})
-    ):
-        return X.loc[y.index], y.to_frame()
-    if len(classes) != needed:
+    values, needed = sorted(y.unique(), key=str), max(outputs, 2)
+    as_class: Any = int if _are_whole(values) else name_of
+    X, y, classes = X.loc[y.index], y.map(as_class), np.array(list(map(as_class, values)))
+    if outputs == 1 and not (wanted and len(values) < 2):
+        for bits in ([0, 1], [-1, 1]):
+            if set(values) <= set(bits):
+                return X, y, np.array(bits)
+    counted = (
+        f"{table.source}: column {y.name!r} has {len(values)} different values "
+        f"({', '.join(map(name_of, values[:5]))})"
+    )
+    if not layers:
+        if not 2 <= len(values) <= _MOST_PAIRED:
+            advice = "Pick some with --classes, or use another --target."
+            problems.append(Problem(f"{counted}, and --pairs takes 2 to {_MOST_PAIRED}. {advice}"))
+        return X, y, np.sort(classes)
+    if len(values) != needed:
         common = sorted(name for name in names.value_counts().index[:needed] if "," not in name)
         text = (
-            f"{table.source}: column {y.name!r} has {len(classes)} different values "
-            f"({', '.join(map(_name_of, classes[:5]))}), for {outputs} output(s). Pick some with "
-            "--classes, give --layers one output per class, or use another --target."
+            f"{counted}, for {outputs} output(s). Train a network for each pair with --pairs, pick "
+            "some with --classes, give --layers one output per class, or use another --target."
         )
         problems.append(
             Problem(text, {"classes": ",".join(common)} if len(common) == needed else {})
         )
-        return X, y.to_frame()
-    coded = classes[-outputs:]
-    table.notes.append(f"the outputs fire for {', '.join(map(repr, map(_name_of, coded)))}.")
-    return X.loc[y.index], pd.DataFrame({index: y == name for index, name in enumerate(coded)})
+        return X, y, classes
+    coded = map(name_of, values[-outputs:])
+    table.notes.append(f"the outputs fire for {', '.join(map(repr, coded))}.")
+    return X, y, classes
 
 
 def check_features(
@@ -81,7 +95,7 @@ def check_features(
 ) -> None:
     """Add the problems of the features, and with any, the options of a `search` that is quick."""
     if not binarize:
-        problems += _not_bits(table, X, {"binarize": True})
+        problems += not_bits(table, X, {"binarize": True})
     sizes = [X.shape[1], *layers[1:]]
     if sizes != layers:
         text = f"{table.source} has {sizes[0]} features, but --layers starts with {layers[0]}."
@@ -91,31 +105,21 @@ def check_features(
         problems.append(Problem(text, search))
 
 
-def split(
-    X: pd.DataFrame, labels: pd.DataFrame, binarize: bool, held_out: float, seed: int
-) -> Examples:
-    """Hold rows out, and binarise by the others alone."""
-    kept_back = round(held_out * len(X))
-    if held_out and not 0 < kept_back < len(X):
-        raise InputError(f"--held-out {held_out:g} of {len(X)} rows leaves one side empty. Use 0.")
-    is_held_out = np.random.default_rng(seed).permutation(len(X)) < kept_back
-    cuts = {name: _cut(column[~is_held_out]) for name, column in X.items()} if binarize else {}
-    if cuts:
-        X = pd.Series(cuts) < X
-    return Examples(X, labels, is_held_out, {str(name): cut for name, cut in cuts.items()})
+def held_out_rows(rows: int, share: float, seed: int) -> Any:
+    """Return which rows to keep back from training."""
+    kept_back = round(share * rows)
+    if share and not 0 < kept_back < rows:
+        raise InputError(f"--held-out {share:g} of {rows} rows leaves one side empty. Use 0.")
+    return np.random.default_rng(seed).permutation(rows) < kept_back
 
 
-def _cut(column: pd.Series) -> float:
-    """Return the point between two of a column's values that splits it most evenly."""
-    values, counts = np.unique(column.to_numpy(float), return_counts=True)
-    if len(values) == 1:
-        return float(values[0])
-    below = np.abs(counts.cumsum()[:-1] - len(column) / 2).argmin()
-    return float(values[below] / 2 + values[below + 1] / 2)
-
-
-def _name_of(label: object) -> str:
+def name_of(label: object) -> str:
+    """Return a cell as a class's name."""
     return f"{label:.15g}" if isinstance(label, float) else str(label)
+
+
+def _are_whole(values: list[Any]) -> bool:
+    return all(isinstance(v, float) and v.is_integer() and abs(v) < 1e15 for v in values)
 
 
 def _known(table: Table, names: pd.Series, wanted: str) -> list[str]:
@@ -132,7 +136,8 @@ def _place_of(table: Table, name: str) -> int:
     return [*table.frame.columns, name].index(name)
 
 
-def _not_bits(table: Table, frame: pd.DataFrame, fix: dict[str, Any]) -> list[Problem]:
+def not_bits(table: Table, frame: pd.DataFrame, fix: dict[str, Any]) -> list[Problem]:
+    """Return the problem of a frame that is not all bits, with the options that `fix` it."""
     wrong = ~frame.isin([1, -1 if frame.isin([-1]).any(axis=None) else 0])
     if not wrong.any(axis=None):
         return []

@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-import io
-import json
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from hybridqml._files import image_bytes
 from hybridqml.cli import output, shared
 from hybridqml.data.bundled import NETWORKS
+from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
 
 if TYPE_CHECKING:
-    from hybridqml import BinaryNetwork, GroverTrainer
-    from hybridqml.cli.bits import Examples
     from hybridqml.tables.table import Table
 
-_FILES = ("network.pt", "cuts.json", "confusion.png", "weights.png", "probabilities.png")
-_HELD_OUT = 1 / 3
+_HELD_OUT, _BLOCK = 1 / 3, 8
 _DEVICE_SHOTS = 20_000  # for a start and the histogram; a round of the search is one shot
-_RATIOS = ("precision", "sensitivity", "specificity", "f1")
 
 
 @shared.reads_files
@@ -48,6 +41,12 @@ def qbnn(
     binarize: Annotated[
         bool, typer.Option("--binarize", "--binarise", help="Cut each feature at its median.")
     ] = False,
+    pairs: Annotated[
+        bool,
+        typer.Option(
+            "--pairs", help="Train a neuron per pair of classes. Implies --binarize and --block 8."
+        ),
+    ] = False,
     held_out: Annotated[
         float | None,
         typer.Option(
@@ -67,7 +66,12 @@ def qbnn(
     device: shared.Device = None,
     seed: shared.Seed = 0,
     out: Annotated[
-        Path | None, typer.Option(help="A folder for the network's state_dict and its plots.")
+        Path | None,
+        typer.Option(help="A folder for the classifier and its plots; with --apply, a CSV file."),
+    ] = None,
+    apply: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Do not train: classify DATA by what --out saved."),
     ] = None,
     as_json: shared.Json = False,
     drop: shared.Drop = None,
@@ -84,54 +88,75 @@ def qbnn(
       hybridqml qbnn edges-2x2 --layers 4,2,1
       hybridqml qbnn digits --classes 3,8 --binarize --block 8
       hybridqml qbnn votes.csv --layers 3,2,1 --thresholds 2,1 --out results
+      hybridqml qbnn new-votes.csv --apply results
+      hybridqml qbnn iris --pairs
     """
-    from hybridqml.cli import bits
+    from hybridqml.cli import bits, qbnn_folder, qbnn_report
     from hybridqml.tables.columns import Wanted, select
     from hybridqml.tables.reader import open_table
 
-    output.protect(data, [out / name for name in _FILES] if out else [])
+    design: dict[str, Any] = {"layers": layers, "thresholds": thresholds}
+    design |= {"connections": connections, "activations": activations}
+    if apply:
+        from hybridqml.cli.qbnn_apply import apply_saved
+
+        design |= {"classes": classes, "pairs": pairs, "held-out": held_out, "block": block}
+        _refuse_beside("--apply trains nothing", design | {"start": start, "device": device})
+        apply_saved(apply, data, reading, target, drop_missing, out, as_json)
+        return
+    if pairs:
+        _refuse_beside("--pairs builds its own networks", design)
+        binarize, block = True, block or _BLOCK
+    if out:
+        output.protect(data, [out / name for name in qbnn_folder.FILES])
+        qbnn_folder.check(out)
     table, problems = open_table(data, reading)
     X, y = select(table, Wanted(target, drop or (), drop_missing, one_hot), problems)
     assert y is not None
-    shape = _shape(table, X.shape[1], layers, thresholds, connections)
-    X, labels = bits.labelled(table, X, y, shape["layers"], classes, problems)
-    by_blocks: dict[str, Any] = (
-        {"block": 8} if layout == "compact" else {"block": 8, "layout": "compact"}
+    shape = {} if pairs else _shape(table, X.shape[1], layers, thresholds, connections)
+    X, labels, order = bits.labelled(table, X, y, shape.get("layers"), classes, problems)
+    by_blocks: dict[str, Any] = {"block": _BLOCK} | (
+        {} if layout == "compact" else {"layout": "compact"}
     )
-    bits.check_features(table, X, shape["layers"], binarize, {} if block else by_blocks, problems)
+    if not pairs:
+        quicker = {} if block else by_blocks
+        bits.check_features(table, X, shape["layers"], binarize, quicker, problems)
     shared.report_on(problems, table)
     if held_out is None:
         held_out = _HELD_OUT if block or binarize else 0
-    examples = bits.split(X, labels, binarize, held_out, seed)
+    examples = bits.Examples(X, labels, order, bits.held_out_rows(len(X), held_out, seed))
 
-    from hybridqml import BinaryNetwork, GroverTrainer
+    from hybridqml import BinaryNetwork, GroverClassifier
 
     kinds = shared.split_list([activations or "threshold"], str, "--activations")
-    net = BinaryNetwork(**shape, activations=kinds if len(kinds) != 1 else kinds[0])
-    backend = shared.make_backend(_DEVICE_SHOTS if device else 0, seed, device=device)
-    trainer = GroverTrainer(
-        net, method=method, layout=layout, backend=backend, block=block, start=start
+    firing = kinds if len(kinds) != 1 else kinds[0]
+    model = GroverClassifier(
+        block=block,
+        backend=shared.make_backend(_DEVICE_SHOTS if device else 0, seed, device=device),
+        network=None if pairs else BinaryNetwork(**shape, activations=firing),
+        binarize=binarize,
+        start=start,
+        method=method,
+        layout=layout,
     )
+    # These are `fit`'s two halves. It would discard the best weights so far on Ctrl-C.
+    rows = model._prepare(*examples.part(held_out=False), order)
     try:
-        result = trainer.fit(*examples.part(held_out=False))
+        model._train(*rows)
+        facts = qbnn_report.facts_of(model, examples)
+        (output.show_json if as_json else qbnn_report.show)(facts)
+        plots = qbnn_folder.figures(model, examples, facts) if out else {}
     except KeyboardInterrupt:
-        if block and out and net.weights.any():
-            output.save_files(out, _network_files(net, examples))
+        if out and all(net.weights.any() for net in model.networks_):
+            qbnn_folder.save_interrupted(out, model, examples)
         raise
-    facts = {
-        "weights": "".join(map(str, result.weights.tolist())),
-        **_scores(net, *examples.part(held_out=False)),
-        "oracle_calls": result.oracle_calls,
-        "failure_probability": result.failure_probability,
-        "qubits": result.qubits,
-        "is_local": result.is_local,
-        "searches": result.searches,
-        "held_out": _scores(net, *examples.part(held_out=True)) if held_out else None,
-    }
-    (output.show_json if as_json else _show)(facts)
     if out:
-        best = None if block or start == "swap" else result.correct
-        output.save_files(out, _figures(trainer, examples, best) | _network_files(net, examples))
+        qbnn_folder.save(out, model, examples, plots, is_finished=True)
+
+
+def _refuse_beside(reason: str, options: dict[str, Any]) -> None:
+    if given := [f"--{name}" for name, value in options.items() if value]:
+        raise InputError(f"{reason}. Leave out {', '.join(given)}.")
 
 
 def _shape(
@@ -159,64 +184,3 @@ def _shape(
         ]
         shape["connections"] = lists + [None] * (len(shape["layers"]) - 1 - len(lists))
     return shape
-
-
-def _scores(net: BinaryNetwork, X: Any, labels: Any) -> dict[str, Any]:
-    found = net.evaluate(X, labels)
-    ratios = {name: getattr(found, name) for name in _RATIOS}
-    return {
-        "samples": len(X),
-        "correct": found.correct,
-        "accuracy": found.accuracy,
-        "confusion": found.confusion.tolist(),
-        **{name: None if math.isnan(ratio) else ratio for name, ratio in ratios.items()},
-    }
-
-
-def _figures(trainer: GroverTrainer, examples: Examples, best: int | None) -> dict[str, bytes]:
-    from hybridqml import plot_probabilities
-
-    judged = examples.part(held_out=examples.is_held_out.any())
-    figures = {
-        "confusion.png": trainer.net.evaluate(*judged).plot(),
-        "weights.png": trainer.net.plot_weights(),
-    }
-    if best is not None:
-        amplified = trainer.probabilities(*examples.part(held_out=False), min_correct=best)
-        figures["probabilities.png"] = plot_probabilities(amplified)
-    return {name: image_bytes(figure, "png") for name, figure in figures.items()}
-
-
-def _network_files(net: BinaryNetwork, examples: Examples) -> dict[str, bytes]:
-    import torch
-
-    torch.save(net.state_dict(), file := io.BytesIO())
-    cuts = json.dumps({"format_version": 1, "one_if_above": examples.cuts}, indent=2).encode()
-    return {"network.pt": file.getvalue(), "cuts.json": cuts}  # even if empty, lest old ones stay
-
-
-def _show(facts: dict[str, Any]) -> None:
-    output.show(
-        f"Weights {facts['weights']} get {facts['correct']} of {facts['samples']} rows right."
-    )
-    if facts["failure_probability"]:
-        output.show(f"The chance that better ones exist is below {facts['failure_probability']:g}.")
-    searched = (
-        f"{2 ** len(facts['weights']):,} weight strings"
-        if facts["searches"] == 1 and not facts["is_local"]
-        else f"{facts['searches']:,} block(s) of weights"
-    )
-    output.show(
-        f"{facts['oracle_calls']:,} oracle calls on {facts['qubits']} qubits searched {searched}."
-    )
-    if facts["is_local"]:
-        output.show("This optimum is local: better weights may exist.")
-    judged = facts["held_out"] or facts
-    if facts["held_out"]:
-        output.show(
-            f"\nOn {judged['samples']} held-out rows, the accuracy is {judged['accuracy']:.1%}."
-        )
-    known = (name for name in _RATIOS if judged[name] is not None)
-    output.show(", ".join(f"{name} {judged[name]:.3f}" for name in known).capitalize() + "\n")
-    rows = [[f"label {bit}", *map(str, row)] for bit, row in enumerate(judged["confusion"])]
-    output.show_table(["", "predicted 0", "predicted 1"], rows)
