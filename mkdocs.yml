@@ -4,31 +4,59 @@ theme:
   highlightjs: true
 nav:
   - index.md
-  - own-circuits.md
-  - overlap.md
-  - layerwise.md
-  - schedulers.md
-  - trainers.md
-  - solver.md
-  - layers.md
-  - structured.md
-  - binary-networks.md
-  - pca.md
-  - backends.md
-  - devices.md
-  - comparisons.md
-  - files.md
-  - quantum.md
-  - benchmarks.md
-  - papers.md
-  - architecture.md
-  - api.md
+  - Tutorial:
+      - 1. Train a circuit: notebooks/7-variational.ipynb
+      - 2. Train a hybrid model: notebooks/9-hybrid-model.ipynb
+      - 3. Rates for any model: notebooks/0-any-model.ipynb
+      - 4. The thesis's scheduler: notebooks/1-scheduler.ipynb
+      - 5. A rule of your own: notebooks/8-own-rule.ipynb
+      - 6. HHL, stage by stage: notebooks/2-hhl.ipynb
+      - 7. Regression by HHL: notebooks/3-regression.ipynb
+      - 8. Structured systems: notebooks/6-structured.ipynb
+      - 9. Noise and devices: notebooks/10-noise-and-devices.ipynb
+      - 10. Grover search: notebooks/4-edge-detector.ipynb
+      - 11. Quantum PCA: notebooks/5-pca.ipynb
+  - Guides:
+      - own-circuits.md
+      - overlap.md
+      - layerwise.md
+      - schedulers.md
+      - trainers.md
+      - comparisons.md
+      - solver.md
+      - layers.md
+      - structured.md
+      - backends.md
+      - devices.md
+      - binary-networks.md
+      - pca.md
+      - files.md
+  - Explanation:
+      - quantum.md
+      - rules.md
+      - papers.md
+      - architecture.md
+  - Reference:
+      - glossary.md
+      - benchmarks.md
+      - api.md
+hooks:
+  - scripts/mkdocs_hooks.py
+watch:
+  - notebooks
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 plugins:
   - search
+  - mkdocs-jupyter:
+      include: ["*.ipynb"]
+      execute: false
+      cache: false
+      ignore_h1_titles: true
+      include_source: true
+      no_prompt: true
   - mkdocstrings:
       handlers:
         python:
