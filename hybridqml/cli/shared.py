@@ -118,13 +118,15 @@ def prompt_interrupt(wanted: bool) -> Iterator[None]:
 
 def report_on(problems: list[Problem], *tables: Table) -> None:
     """Say what the reader decided. Then stop if anything stands in the way, or show the data."""
+    from hybridqml.tables.summary import of_whole
+
     for table in tables:
         for note in table.notes:
             say(f"Note: {table.source}: {note}")
     if problems:
         raise TableError(*problems)
     for table in tables:
-        say("\n".join([*table.summary, ""]))
+        say("\n".join([*(table.summary or of_whole(table)), ""]))
 
 
 def split_list(values: list[str] | None, kind: Callable[[str], Any], option: str) -> list[Any]:

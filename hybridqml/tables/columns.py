@@ -16,7 +16,7 @@ import pandas as pd
 
 from hybridqml.errors import InputError
 from hybridqml.tables.problems import Problem, TableError, listed
-from hybridqml.tables.summary import MOST_LINES, counted, describe
+from hybridqml.tables.summary import counted, describe
 from hybridqml.tables.suspects import is_identifier, notes_on_codes
 from hybridqml.tables.table import MAX_CELLS, MAX_COLUMNS, Table, is_gap, is_text, retyped
 from hybridqml.tables.text.names import distinct
@@ -72,15 +72,8 @@ def as_matrix(table: Table, problems: list[Problem]) -> Any:
         if is_gap(column).any():
             found = f"{_first_gap(table, column)} Fill it in."
             problems.append(Problem(found, {}, f"gaps in {table.source}", name))
-    rows, width = matrix.shape
-    if table.sparse is not None:
-        columns = {"listed entries": pd.Series(table.sparse.data)} if table.sparse.nnz else {}
-    elif rows > width > 1:  # a design matrix
+    if matrix.shape[0] > matrix.shape[1] > 1:  # measurements, for least squares
         table.notes += notes_on_codes(columns)
-    table.summary = [f"Read {table.source}: {counted(rows, 'row')}, {counted(width, 'column')}."]
-    if columns and not problems:
-        is_nameless = all(name.startswith("column ") for name in columns)
-        table.summary += describe(columns, slice(None), {}, 1 if is_nameless else MOST_LINES)
     return matrix
 
 

@@ -10,15 +10,26 @@ import pandas as pd
 
 from hybridqml._files import printable
 from hybridqml.tables.problems import listed
-from hybridqml.tables.table import is_gap, is_whole, retyped
+from hybridqml.tables.table import Table, is_gap, is_whole, retyped
 
-MOST_LINES = 12
+_MOST_LINES = 12
 _LONGEST_NAME = 30
 _LONGEST_VALUE = 16
 
 
+def of_whole(table: Table) -> list[str]:
+    """Return the summary of a table from which no columns were chosen, such as a matrix."""
+    rows, width = (table.frame if table.sparse is None else table.sparse).shape
+    heading = f"Read {table.source}: {counted(rows, 'row')}, {counted(width, 'column')}."
+    columns = dict(table.frame.items())
+    if table.sparse is not None:
+        columns = {"listed entries": pd.Series(table.sparse.data)} if table.sparse.nnz else {}
+    most = 1 if all(name.startswith("column ") for name in columns) else _MOST_LINES
+    return [heading, *describe(columns, slice(None), {}, most)]
+
+
 def describe(
-    columns: Mapping[str, pd.Series], rows: Any, roles: Mapping[str, str], most: int = MOST_LINES
+    columns: Mapping[str, pd.Series], rows: Any, roles: Mapping[str, str], most: int = _MOST_LINES
 ) -> list[str]:
     """Return a line for each column, or for `most` of them and one for the rest.
 
@@ -48,8 +59,10 @@ def counted(count: int, noun: str) -> str:
 def _content(columns: Sequence[pd.Series], rows: Any) -> tuple[str, str]:
     """Return the kind and the range that the columns have together."""
     kinds, ends, values = set(), [], []
-    for column in (retyped(each[rows]) for each in columns):
-        if column.dtype.kind == "O":
+    for column in (retyped(each[rows].dropna()) for each in columns):
+        if column.empty:
+            kinds.add("empty")
+        elif column.dtype.kind == "O":
             kinds.add("text")
             values = [_cut(str(value), _LONGEST_VALUE) for value in column.unique()]
         elif column.dtype.kind == "c":
@@ -61,7 +74,9 @@ def _content(columns: Sequence[pd.Series], rows: Any) -> tuple[str, str]:
     kind = ", ".join(sorted(kinds - {"whole numbers"} if "numbers" in kinds else kinds))
     if ends:
         return kind, f"{_shown(np.min(ends))} to {_shown(np.max(ends))}"
-    return kind, f"{counted(len(values), 'value')}: {listed(values, 3)}" * (len(columns) == 1)
+    if values and len(columns) == 1:
+        return kind, f"{counted(len(values), 'value')}: {listed(values, 3)}"
+    return kind, ""
 
 
 def _shown(number: float) -> str:

@@ -9,6 +9,7 @@ import pytest
 from hybridqml.tables.columns import Wanted, select
 from hybridqml.tables.options import ReadOptions
 from hybridqml.tables.reader import open_table
+from hybridqml.tables.summary import of_whole
 from hybridqml.tables.text import delimited
 
 QUICK = ("--methods", "craig")
@@ -60,6 +61,15 @@ def test_a_wide_table_takes_few_lines_and_shows_its_gaps_and_target(file):
     *_, target, gapped, rest = cells_of("\n".join(table.summary))
     assert (len(table.summary), target[0], gapped[::3]) == (14, "c40 (target)", ["c50", "1"])
     assert rest == ["49 more", "whole numbers", f"81 to {179**2}", "0"]
+
+
+def test_a_table_whose_columns_were_not_chosen(file):
+    table = read(file("a,b,c\n1,x,\n,,\n3,,\n,x,\n"))
+    assert cells_of("\n".join(of_whole(table)))[2:] == [
+        ["a", "whole numbers", "1 to 3", "1"],
+        ["b", "text", "1 value: 'x'", "1"],
+        ["c", "empty", "3"],
+    ]
 
 
 def test_solve_and_qbnn_show_what_they_read(command, file, tmp_path):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -74,8 +75,11 @@ def is_number(cell: str) -> bool:
     return bool(marks_that_read(cell))
 
 
+@lru_cache(maxsize=2**14)  # finding the layout asks about each cell many times
 def marks_that_read(cell: str) -> str:
     """Return the decimal marks under which a tidy cell is a number or an amount."""
+    if cell.isdecimal():
+        return ".,"
     bare = split_unit(cell)[0]
     marks = "" if is_missing(bare) else ".,"
     return "".join(mark for mark in marks if to_number(bare, mark, True) is not None)
