@@ -12,8 +12,7 @@ from pennylane import numpy as pnp
 import hybridqml as hq
 from benchmarks.measure import Log
 from hybridqml.compare.circuits.problems import PROBLEMS, Problem
-from hybridqml.optim.envelope import envelope
-from hybridqml.optim.overlap.rule import HOLD, POWER
+from hybridqml.compare.schedules import trapezoid
 
 SEEDS, STEPS, FLOOR = range(8), 30, 1e-6
 FEW_SHOTS = (
@@ -74,12 +73,12 @@ def _spsa(energy: qml.QNode, angles: np.ndarray, budget: int, seed: int) -> np.n
 
 
 def _natural_gradient(energy: qml.QNode, first: np.ndarray, budget: int, rate: float) -> np.ndarray:
-    """PennyLane's, with the block-diagonal metric and our decay."""
+    """PennyLane's, with the block-diagonal metric, a warm-up and a decay."""
     optimizer, angles = qml.QNGOptimizer(rate, lam=0.01), pnp.array(first)
 
     def step(share: float) -> None:
         nonlocal angles
-        optimizer.stepsize = rate * envelope(int(share * STEPS), STEPS, HOLD, POWER)
+        optimizer.stepsize = rate * trapezoid(int(share * STEPS), STEPS)
         angles = optimizer.step(energy, angles)
 
     _until_spent(energy.device, budget, step)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pennylane as qml
@@ -25,20 +25,16 @@ def transfer() -> Task:
     images = tasks.cnn()
     X, y = images.X.flatten(1), images.y
 
-    @cache
-    @torch.random.fork_rng()
-    def body() -> nn.Module:
-        torch.manual_seed(0)
-        model = mlp(784, 64, 64, 5)
-        optimizer = torch.optim.Adam(model.parameters(), 3e-3)
-        for rows in torch.randint(2500, (300, 32)):
-            optimizer.zero_grad()
-            F.cross_entropy(model(X[y < 5][rows]), y[y < 5][rows]).backward()
-            optimizer.step()
-        return model[:-1]
+    torch.manual_seed(0)
+    trained = mlp(784, 64, 64, 5)
+    optimizer = torch.optim.Adam(trained.parameters(), 3e-3)
+    for rows in torch.randint(2500, (300, 32)):
+        optimizer.zero_grad()
+        F.cross_entropy(trained(X[y < 5][rows]), y[y < 5][rows]).backward()
+        optimizer.step()
 
     def make_model() -> nn.Module:
-        return nn.Sequential(*copy.deepcopy(body()), nn.Linear(64, 5))
+        return nn.Sequential(*copy.deepcopy(trained[:-1]), nn.Linear(64, 5))
 
     return Task(make_model, F.cross_entropy, X[y >= 5], y[y >= 5] - 5, 150)
 

@@ -17,7 +17,7 @@ from hybridqml._inputs import Array
 from hybridqml.optim.envelope import envelope
 
 _TURN = 1.0  # radians
-HOLD, POWER = 0.3, 1.5  # of the envelope. Shot noise is averaged away only while steps are short
+_HOLD, _POWER = 0.3, 1.5  # of the envelope. Shot noise is averaged away only while steps are short
 _FIRST_TURN = 0.2  # the first step only finds out whether the start is near a minimum
 _NEAR = 0.4  # radians; a minimum that is nearer than this gets shorter steps
 _STATIONARY = 6  # a start whose slope is this much less than the next is taken for a saddle
@@ -81,7 +81,7 @@ class Memory:
             return self.full_rate * _FIRST_TURN / _TURN
         # A good start is not thrown away. Having travelled far shows that it was not one.
         reach = max(self.to_minimum, self.sensitivity * float(np.linalg.norm(self.travelled)) / 2)
-        share = envelope(step, total_steps, HOLD, POWER)
+        share = envelope(step, total_steps, _HOLD, _POWER)
         return self.full_rate * share * min(reach / _NEAR, 1.0) ** 2
 
     def moved(self, step: Array) -> Memory:
