@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ class Examples:
 
     Attributes:
         labels: Each row's class, or a column of bits per output.
-        classes: In the order of the outputs, or `None` for columns of bits.
+        classes: In the order of the outputs, or `None` if the outputs are not one network's classes.
     """
 
     X: pd.DataFrame
@@ -69,7 +70,7 @@ def labelled(
         if not 2 <= len(values) <= _MOST_PAIRED:
             advice = "Pick some with --classes, or use another --target."
             problems.append(Problem(f"{counted}, and --pairs takes 2 to {_MOST_PAIRED}. {advice}"))
-        return X, y, np.sort(classes)
+        return X, y, None
     if len(values) != needed:
         common = sorted(name for name in names.value_counts().index[:needed] if "," not in name)
         text = (
@@ -119,7 +120,7 @@ def name_of(label: object) -> str:
 
 
 def _are_whole(values: list[Any]) -> bool:
-    return all(isinstance(v, float) and v.is_integer() and abs(v) < 1e15 for v in values)
+    return all(isinstance(v, Real) and abs(float(v)) < 1e15 and v % 1 == 0 for v in values)
 
 
 def _known(table: Table, names: pd.Series, wanted: str) -> list[str]:

@@ -62,7 +62,8 @@ def _scores(model: GroverClassifier, X: Any, y: Any, usual: str) -> dict[str, An
     counted = by_class(y, model.predict(X), order, usual)
     scores = {"correct": int(np.trace(counted["class_confusion"])), "confusion": None}
     scores |= dict.fromkeys(_RATIOS)
-    if len(model._voters) == 1:
+    # With --pairs, a rare class may be among the held-out rows alone.
+    if len(model._voters) == 1 and (not order or counted["classes"] == order):
         voter, labels = model._voters[0], model._indices(y, model.classes_) if order else y
         found = voter.network.evaluate(*voter.samples(X.to_numpy(float), labels))
         ratios = {name: getattr(found, name) for name in _RATIOS}

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import hybridqml as hq
+from hybridqml.cli.bits import held_out_rows
 from hybridqml.cli.output import check_writable
 from hybridqml.qbnn.search import Search
 
@@ -119,3 +120,10 @@ def test_a_column_of_bits_per_output(command, csv, tmp_path):
     found = command.json("qbnn", table, "--apply", tmp_path / "out")
     assert found["predictions"][0] == [0, 1]
     assert found["scores"]["class_accuracy"] == 1
+
+
+def test_a_class_that_training_never_saw_counts_as_wrong(command, csv):
+    kinds = np.array(["a", "b"] * 6)
+    kinds[np.flatnonzero(held_out_rows(12, 1 / 3, seed=0))[0]] = "z"
+    found = command.json("qbnn", csv(pd.DataFrame({"x": [1, 5] * 6, "kind": kinds})), "--pairs")
+    assert (found["held_out"]["classes"], found["held_out"]["correct"]) == (["a", "b", "z"], 3)
