@@ -41,6 +41,7 @@ SECTIONS = {
     "calls": "grover",
     "oracle-gates": "grover",
     "digits": "digits",
+    "classifier": "grover",
     "pca": "pca",
     "commands": "commands",
     "files": "commands",

@@ -1,9 +1,14 @@
-"""Training binary networks: time, size, and oracle calls."""
+"""Training binary networks: time, size, oracle calls, and accuracy as a classifier."""
 
 from functools import partial
 
 import numpy as np
 import torch
+from sklearn.dummy import DummyClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import StratifiedKFold, cross_validate
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import hybridqml as hq
 from benchmarks.measure import Log, peak_gib, timed
@@ -83,6 +88,30 @@ def oracle_gates(log: Log) -> None:
     axes.legend()
     log.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(log.out / "oracle-gates.png", dpi=110)
+
+
+def classifier(log: Log) -> None:
+    """Cross-validate `GroverClassifier` in a pipeline, beside two controls. Nothing is tuned."""
+    pixels, digit = hq.data.load("digits")
+    tasks = {"iris": hq.data.load("iris"), "digits 0 to 3": (pixels[digit < 4], digit[digit < 4])}
+    models = {
+        "commonest class": DummyClassifier(),
+        "logistic regression": LogisticRegression(),
+        "GroverClassifier": hq.GroverClassifier(random_state=0),
+    }
+    folds = StratifiedKFold(3, shuffle=True, random_state=0)
+    log.row("data", "model", "accuracy", "lowest fold", "highest fold", "seconds a fit")
+    for task, (X, y) in tasks.items():
+        means = {}
+        for name, model in models.items():
+            pipeline = make_pipeline(StandardScaler(), model)
+            found = cross_validate(pipeline, X, y, cv=folds, error_score="raise")
+            scores, seconds = found["test_score"], found["fit_time"].mean()
+            means[name] = scores.mean()
+            shown = (f"{score:.3f}" for score in (scores.mean(), scores.min(), scores.max()))
+            log.row(task, name, *shown, f"{seconds:.2f}")
+        gain = means["GroverClassifier"] - means["commonest class"]
+        log.figure("  accuracy above the commonest class's", gain, at_least=0.01)
 
 
 def _trainer(net: hq.BinaryNetwork, seed: int) -> hq.GroverTrainer:
