@@ -23,7 +23,7 @@ from hybridqml.pca import tomography
 from hybridqml.pca.density import Density
 from hybridqml.pca.meter import Meter
 
-_QUBITS_AT_ONCE = 21
+_QUBITS_AT_ONCE = 22
 _HELD_OUTCOMES = 2**24  # of the tomography, where one peak of 1,024 features has a million
 _ROUNDING = 1e-15  # of a probability
 

@@ -28,7 +28,7 @@ def full():
     return run.histogram, run.peaks[:3], np.array([*run.conditioned_on(run.peaks[:3])])
 
 
-@pytest.mark.parametrize(("qubits", "held"), [(21, 2**24), (9, 128), (4, 1)])
+@pytest.mark.parametrize(("qubits", "held"), [(22, 2**24), (9, 128), (4, 1)])
 def test_every_outcome_has_the_full_circuits_probability(full, monkeypatch, qubits, held):
     monkeypatch.setattr("hybridqml.pca.shortcut._QUBITS_AT_ONCE", qubits)
     monkeypatch.setattr("hybridqml.pca.shortcut._HELD_OUTCOMES", held)
