@@ -24,7 +24,7 @@ class Examples:
 
     Attributes:
         labels: Each row's class, or a column of bits per output.
-        classes: In the order of the outputs, or `None` if the outputs are not one network's classes.
+        classes: In the order of the outputs. `None` for columns of bits, or for `--pairs`.
     """
 
     X: pd.DataFrame

@@ -60,8 +60,8 @@ def by_class(true: Any, predicted: Any, order: list[str], usual: str) -> dict[st
 def _scores(model: GroverClassifier, X: Any, y: Any, usual: str) -> dict[str, Any]:
     order = class_names(model.classes_) if y.ndim == 1 else []
     counted = by_class(y, model.predict(X), order, usual)
-    scores = {"correct": int(np.trace(counted["class_confusion"])), "confusion": None}
-    scores |= dict.fromkeys(_RATIOS)
+    scores: dict[str, Any] = {"correct": int(np.trace(counted["class_confusion"]))}
+    scores |= dict.fromkeys(("confusion", *_RATIOS))
     # With --pairs, a rare class may be among the held-out rows alone.
     if len(model._voters) == 1 and (not order or counted["classes"] == order):
         voter, labels = model._voters[0], model._indices(y, model.classes_) if order else y
@@ -69,7 +69,7 @@ def _scores(model: GroverClassifier, X: Any, y: Any, usual: str) -> dict[str, An
         ratios = {name: getattr(found, name) for name in _RATIOS}
         scores = {"correct": found.correct, "confusion": found.confusion.tolist()}
         scores |= {name: None if math.isnan(ratio) else ratio for name, ratio in ratios.items()}
-    accuracy = (scores["correct"] or 0) / len(X)
+    accuracy = scores["correct"] / len(X)
     return {"samples": len(X), **scores, "accuracy": accuracy, **counted}
 
 

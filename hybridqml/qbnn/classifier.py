@@ -30,7 +30,7 @@ from hybridqml.qbnn.voters import given_voter, pair_voter
 _FEW_COLUMNS = 16  # past this, three inputs per column would make the search slow
 
 
-class GroverClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+class GroverClassifier(ClassifierMixin, BaseEstimator):
     """Classify rows of numbers by binary networks that Grover search trains.
 
     Each pair of classes gets a `BinaryNetwork`, trained by `GroverTrainer` on that pair's rows,

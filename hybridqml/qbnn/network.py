@@ -197,7 +197,7 @@ class BinaryNetwork(torch.nn.Module):
         return features, labels
 
     def _save_to_state_dict(self, destination: Any, prefix: Any, keep_vars: Any) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.feature_names is not None:
             # As bytes, because tools that copy or store a state_dict expect only tensors.
             text = json.dumps(list(self.feature_names)).encode()
