@@ -93,7 +93,8 @@ def test_ctrl_c_exits_cleanly_and_keeps_finished_runs(jobs, tmp_path):
         errors = process.communicate(timeout=60)[1]
     finally:
         process.kill()
-    assert (process.returncode, errors.strip()) == (130, "")
+    first, *columns = errors.strip().splitlines()  # nothing follows what was read
+    assert (process.returncode, first[:9], len(columns)) == (130, "Read iris", 6)
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path):

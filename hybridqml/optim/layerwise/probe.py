@@ -125,7 +125,9 @@ class Probe:
                     return _Span(behind, ahead, reach, max(second, noise))
                 reach = min(STRETCH * reach, longest)
 
-        behind, ahead, reach, second = span = stretched(whole, 1.0)
+        # A move within the weights' rounding, as in 16 bits, would seem to bend the outputs.
+        visible = STRETCH * max(torch.finfo(trial.dtype).eps for trial in self._trials.values())
+        behind, ahead, reach, second = span = stretched(whole, max(visible / shares.max(), 1.0))
         # Noisy outputs would seem to bend.
         is_steady = centre.outputs is not None and scatter <= _RESOLVED * centre.rounding
         between = np.tri(len(whole))[:-1] if all(gathered(is_steady)) else ()
