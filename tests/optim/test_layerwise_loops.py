@@ -247,6 +247,15 @@ def test_steps_after_a_hand_over_are_not_clipped():
     torch.testing.assert_close(model[0].weight, before - 1e-3 * model[0].weight.grad)
 
 
+def test_a_long_run_takes_shorter_steps():
+    def first_rate(total_steps):
+        w = torch.zeros(3, requires_grad=True)
+        scheduler = hq.QuantumLayerwiseLR(Adam([w]), total_steps=total_steps)
+        return run(scheduler, w.sum, 1).history[0].value["group 0"]
+
+    assert first_rate(16_000) == pytest.approx(first_rate(100) / 4, rel=0.02)
+
+
 def test_a_surge_of_the_gradient_is_clipped_and_measured():
     model, loss = small()
     scheduler = run(schedule(model, SGD, every=50), loss, 40)

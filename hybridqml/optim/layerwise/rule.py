@@ -21,6 +21,7 @@ from hybridqml.optim.layerwise.probe import STRETCH, Reading
 
 _DAMPING = 0.1  # keeps the rates inside the edge, and the condition number small
 _MEMORY = 0.8  # the weight of a reading, over that of the next
+_LONG_RUN = 1000  # steps. Noisy steps add up as a random walk, so a longer run takes shorter ones
 _RAMP = 4  # curvature changes fastest at first: measure after each 1/this of the steps so far
 
 
@@ -37,11 +38,12 @@ _MOMENTUM = Aim(_PLAIN.edge, 0.065)  # many steps in a row go the same way
 _LINEAR = Aim(1.0, np.inf)  # a linear model is safe at any distance, and has no use for noise
 
 
-def aim_for(optimizer: Optimizer) -> Aim:
-    """Return the aim that suits this optimizer's steps."""
+def aim_for(optimizer: Optimizer, total_steps: int | None) -> Aim:
+    """Return the aim that suits this optimizer's steps, and the run's length."""
+    aim = _PLAIN if isinstance(optimizer, SGD) else _NORMALISED
     if any(g.get("momentum") or g.get("betas", [0])[0] for g in optimizer.param_groups):
-        return _MOMENTUM
-    return _PLAIN if isinstance(optimizer, SGD) else _NORMALISED
+        aim = _MOMENTUM
+    return aim._replace(radius=aim.radius * min(_LONG_RUN / (total_steps or 1), 1.0) ** 0.5)
 
 
 @dataclass(frozen=True)
