@@ -13,7 +13,7 @@ from hybridqml.backend import Backend, Sampler, check_backend
 from hybridqml.backend.targets import target_of
 from hybridqml.errors import InputError, LimitError
 from hybridqml.linalg.batches import Operand, right_side, solve_all
-from hybridqml.linalg.hhl.embedding import MAX_SQUARE, MAX_UNKNOWNS
+from hybridqml.linalg.hhl.embedding import MAX_SQUARE, MAX_UNKNOWNS, ConditionLimitError
 from hybridqml.linalg.hhl.solver import HHL
 from hybridqml.linalg.inverter import check_tol
 from hybridqml.linalg.qsvt.inverter import COUNT_INSTEAD
@@ -104,9 +104,12 @@ def _solver_for(
             raise LimitError(
                 f"A is past HHL's limit of {MAX_SQUARE:,} unknowns. " + error.args[0]
             ) from None
-    if not is_pauli_sum(A):
-        with suppress(LimitError):
+    refusal = None
+    try:
+        if not is_pauli_sum(A):
             return _SmallHHL(A, **options)
+    except LimitError as error:
+        refusal = error
     solver, is_structured = None, is_pauli_sum(A) or (columns > MAX_UNKNOWNS and issparse(A))
     with suppress(InputError, LimitError):
         solver = qsvt(_ShortSearch if is_structured else _NoSearch)
@@ -114,6 +117,8 @@ def _solver_for(
         if solver._inverter.seconds() < _QUICK or (is_bounded and solver.degree <= USUAL_DEGREE):
             return solver
     try:
+        if isinstance(refusal, ConditionLimitError):
+            raise refusal
         return hhl()
     except LimitError:
         if solver is None:

@@ -87,7 +87,7 @@ def equilibrate(matrix: Any, precision: float, least_squares: bool) -> Scaling |
     """Return a scaling that leaves x unchanged, or `None` if none would help."""
     rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
     if not least_squares:
-        rows, columns = _balance(scipy.sparse.csr_array(abs(matrix)))
+        rows, columns = _balance(abs(matrix))
     # Scaling rows would change the best fit, and scaling columns the shortest one.
     elif _has_independent_columns(matrix, precision):
         columns = 1 / _lengths(matrix)
@@ -104,18 +104,16 @@ def _scaled(matrix: Any, rows: Array, columns: Array) -> Any:
     return product.tocsr() if scipy.sparse.issparse(product) else product
 
 
-def _balance(sizes: scipy.sparse.csr_array) -> tuple[Array, Array]:
+def _balance(sizes: Any) -> tuple[Array, Array]:
     """Bring every row and column to length 1 (Ruiz, 2001). A symmetric matrix stays symmetric."""
     rows = columns = left = right = np.ones(sizes.shape[0])
     is_symmetric = (abs(sizes - sizes.T) - 1e-6 * sizes).max() <= 0
     for _ in range(_ROUGH_SWEEPS):  # by their largest entries, whose squares could overflow
-        by_row, by_column = (
-            _or_one(sizes.max(axis=axis).toarray().ravel()) ** -0.5 for axis in (1, 0)
-        )
+        by_row, by_column = (_or_one(_largest(sizes, axis)) ** -0.5 for axis in (1, 0))
         sizes = _scaled(sizes, by_row, by_column)
         rows, columns = rows * by_row, columns * by_column
     squares = sizes**2
-    for _ in range(min(_FINE_SWEEPS, _FINE_WORK // (sizes.nnz or 1))):
+    for _ in range(min(_FINE_SWEEPS, _FINE_WORK // (sizes.size or 1))):
         across, down = _or_one(left * (squares @ right)), _or_one(right * (left @ squares))
         spread = np.abs(np.log([across, down])).max()
         # Scales only run away for a pattern of zeros that is singular whatever the entries.
@@ -124,6 +122,11 @@ def _balance(sizes: scipy.sparse.csr_array) -> tuple[Array, Array]:
         left, right = left / np.sqrt(across), right / np.sqrt(down)
     rows, columns = rows * np.sqrt(left), columns * np.sqrt(right)
     return rows, rows if is_symmetric else columns
+
+
+def _largest(sizes: Any, axis: int) -> Array:
+    found = sizes.max(axis=axis)
+    return np.ravel(found.toarray() if scipy.sparse.issparse(found) else found)
 
 
 def _has_independent_columns(matrix: Array, precision: float) -> bool:

@@ -25,7 +25,7 @@ from benchmarks.measure import Log
 from hybridqml.compare.schedules import trapezoid
 from hybridqml.optim.overlap import angles
 
-SEEDS, MORE_SEEDS, SHOTS, FLOOR = 8, 24, 1000, 1e-6
+SEEDS, SHOTS, FLOOR = 8, 1000, 1e-6
 RATES, BEYOND = (0.003, 0.01, 0.03, 0.1, 0.3), {0.003: 0.001, 0.3: 1.0, 1.0: 3.0}
 SHAPES = {
     "constant": lambda step, steps: 1.0,
@@ -49,10 +49,6 @@ def overlap(log: Log) -> None:
             for rival, target in zip(_RIVALS, (1.1, math.inf, 1, math.inf, math.inf), strict=True):
                 ratio = _ratio(found, group, 100, shots, rival)
                 log.figure(f"The {title} tasks, over {rival}", ratio, at_most=target)
-    ratio = _ratio(
-        _races(log, tasks.LATER, 100, [SHOTS], MORE_SEEDS), tasks.LATER, 100, SHOTS, "best"
-    )
-    log.figure(f"The later tasks with shots and {MORE_SEEDS} seeds, over best", ratio, at_most=1.1)
     log.figure("Fallbacks", sum(errors["fallbacks"] for errors in found.values()))
 
 

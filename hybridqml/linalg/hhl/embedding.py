@@ -20,6 +20,10 @@ _EPSILON = float(np.finfo(np.float64).eps)
 _SURELY_REAL = 1e-12  # of a column's own size; no chain of float64 rounding comes near it
 
 
+class ConditionLimitError(LimitError):
+    """The condition number is past the limit, which no more room would change."""
+
+
 @dataclass(frozen=True)
 class Embedding:
     """H, such that H⁻¹ takes b at the `rows` port to `scale` · A⁺b at the `columns` port."""
@@ -147,7 +151,7 @@ def _scaled_rank(matrix: Array, precision: float | Array, empty: float = _EPSILO
 def _check_condition(singular_values: Array) -> None:
     condition = singular_values[0] / max(singular_values[-1], 1e-300)
     if condition > MAX_CONDITION * (1 + 1e-9):
-        raise LimitError(
+        raise ConditionLimitError(
             f"The matrix is too ill-conditioned to simulate: its condition number is "
             f"{condition:.3g}, past the limit of {MAX_CONDITION:.0e}. Scale its columns to similar "
             "sizes (standardise the features), drop nearly dependent ones, or add a ridge "

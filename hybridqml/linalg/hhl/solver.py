@@ -29,6 +29,7 @@ from hybridqml.linalg.hhl.clock import MIN_CLOCK_QUBITS
 from hybridqml.linalg.hhl.embedding import (
     MAX_SQUARE,
     MAX_UNKNOWNS,
+    ConditionLimitError,
     Embedding,
     check_unknowns,
     embed_factor,
@@ -102,17 +103,19 @@ class HHL(Solver):
         precision, matrix = self._precision_of(A), as_dense(A, "A")
         embed = cache(partial(self._embedding, matrix, precision))
         # A system that fits in one state vector once it is equilibrated is far quicker that way.
-        refusal: HybridQMLError
+        refusals: dict[bool, HybridQMLError] = {}
         for is_split, is_scaled in product((False, True)[: 1 + may_split], (False, True)):
+            if isinstance(refusals.get(is_scaled), InputError | ConditionLimitError):
+                continue
             try:
                 if found := embed(is_scaled):
                     self._scaling, embedding = found
                     self._inverter = self._inverter_of(embedding, is_split)
                     break
             except (InputError, LimitError) as error:
-                refusal = error
+                refusals[is_scaled] = error
         else:
-            raise refusal
+            raise refusals.get(True, refusals[False])
         self._with_factor = with_factor_in_circuit(self._inverter)
         self._matrix = torch.from_numpy(matrix)
         self.clock_qubits = self._inverter.block.clock_qubits
