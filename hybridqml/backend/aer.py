@@ -62,10 +62,11 @@ class DirectAerDevice(PluginDevice):
         held = 0
         for tape in tapes:
             operations = list(self._expanded(tape.operations))
-            if (entries := sum(map(self._entries_of, operations))) + held > _HELD_ENTRIES:
+            entries = sum(map(self._entries_of, operations))
+            runs_in_pieces = entries > _HELD_ENTRIES or any(map(_recurs, operations))
+            if runs_in_pieces or entries + held > _HELD_ENTRIES:
                 found, waiting, held = found + self._run_together(waiting), [], 0
-            if entries > _HELD_ENTRIES or any(map(_recurs, operations)):  # it runs in pieces
-                found, waiting, held = found + self._run_together(waiting), [], 0
+            if runs_in_pieces:
                 found.append(qml.execute([tape], self, diff_method=None)[0])
                 continue
             waiting.append(circuit := QuantumCircuit(max(tape.wires) + 1))

@@ -9,7 +9,8 @@ import numpy as np
 import pennylane as qml
 
 from hybridqml._inputs import Array, qubits_for
-from hybridqml.circuits.gates import ControlledPhase, Phases, Stage, Wires
+from hybridqml.backend import Circuit
+from hybridqml.circuits.gates import ControlledPhase, Phases, Stage, Wires, hadamards
 from hybridqml.circuits.states import prepare
 
 
@@ -65,3 +66,15 @@ def estimate_phase(evolution: Evolution, window: Array, clock: Wires, system: Wi
     Stage("Window", partial(prepare, window, clock), clock)
     Stage("exp(iAt)", partial(evolution.controlled_powers, clock, system), [*clock, *system])
     Stage("QFT†", partial(inverse_fourier, clock), clock)
+
+
+def estimate_every_phase(turns: Array, window: Array) -> Circuit:
+    """Return the circuit that reads [bin, eigenvector], with all eigenvectors equally likely."""
+    evolution, clock = Evolution(turns), range(qubits_for(len(window)))
+    system = range(clock.stop, clock.stop + evolution.qubits)
+
+    def gates() -> None:
+        hadamards(system)
+        estimate_phase(evolution, window, clock, system)
+
+    return Circuit(gates, system.stop, range(system.stop))

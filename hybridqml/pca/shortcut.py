@@ -16,7 +16,7 @@ from hybridqml._inputs import Array, qubits_for
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Circuit, Sampler
 from hybridqml.circuits.gates import hadamards
-from hybridqml.circuits.phase import Evolution, estimate_phase
+from hybridqml.circuits.phase import estimate_every_phase
 from hybridqml.circuits.states import prepare
 from hybridqml.linalg.peaks import Peak, Ruler
 from hybridqml.pca import tomography
@@ -108,14 +108,8 @@ class Shortcut:
     def _clock_given(self, values: Array) -> Array:
         """Return the probability of each [eigenvalue, reading], in ρ's own basis."""
         ruler, count = self._ruler, 2 ** qubits_for(len(values))
-        evolution, clock = Evolution(ruler.turns(np.resize(values, count))), range(ruler.qubits)
-        system = range(clock.stop, clock.stop + evolution.qubits)
-
-        def gates() -> None:
-            hadamards(system)
-            estimate_phase(evolution, ruler.window, clock, system)
-
-        joint = self._sampler.exact(Circuit(gates, system.stop, range(system.stop)))
+        turns = ruler.turns(np.resize(values, count))
+        joint = self._sampler.exact(estimate_every_phase(turns, ruler.window))
         return np.asarray(count * joint.reshape(-1, count).T[: len(values)])
 
     def _system_given(self, eigenvectors: Array, settings: range) -> Array:

@@ -6,10 +6,9 @@ import numpy as np
 
 from hybridqml._inputs import Array, qubits_for
 from hybridqml._progress import progress_bar
-from hybridqml.backend import Circuit, Sampler
-from hybridqml.circuits.gates import hadamards
+from hybridqml.backend import Sampler
 from hybridqml.circuits.hhl import Block, Gains, Inversion
-from hybridqml.circuits.phase import Evolution, estimate_phase
+from hybridqml.circuits.phase import Evolution, estimate_every_phase
 from hybridqml.errors import LimitError
 from hybridqml.linalg.hhl.clock import MIN_CLOCK_QUBITS, ClockPlan, estimate_qubits, plan_clock
 from hybridqml.linalg.hhl.embedding import Embedding
@@ -79,14 +78,7 @@ class ClockInverter(EmbeddedInverter):
         return Gains(np.sign(turns) * gains[places], self.embedding.eigenvectors)
 
     def _gains_at(self, turns: Array) -> Array:
-        evolution, clock = Evolution(turns), range(self.plan.qubits)
-        system = range(clock.stop, clock.stop + evolution.qubits)
-
-        def gates() -> None:
-            hadamards(system)
-            estimate_phase(evolution, self.plan.window, clock, system)
-
-        joint = self.sampler.exact(Circuit(gates, system.stop, range(system.stop)))
+        joint = self.sampler.exact(estimate_every_phase(turns, self.plan.window))
         return np.asarray(
             self.plan.amplitudes @ joint.reshape(2**self.plan.qubits, -1) * len(turns)
         )
