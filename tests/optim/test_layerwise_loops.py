@@ -308,29 +308,3 @@ def test_a_wrapper_that_takes_no_hooks_is_refused():
 
     with pytest.raises(hq.InputError, match=r"Private takes no hooks.*that it wraps"):
         hq.QuantumLayerwiseLR(Private(Adam(mlp().parameters())))
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_lightning_logs_each_step_once():
-    import lightning as L
-
-    class Counted(L.LightningModule):
-        def __init__(self):
-            super().__init__()
-            self.net, self.loss = small()
-            self.seen = {"rows": 0}
-
-        def training_step(self, rows):
-            self.log("steps", 1.0, on_step=False, on_epoch=True, reduce_fx="sum", batch_size=1)
-            self.seen["rows"] += len(rows)
-            return self.loss(rows)
-
-        def configure_optimizers(self):
-            scheduler = schedule(self.net)
-            return [scheduler.optimizer], [{"scheduler": scheduler, "interval": "step"}]
-
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = L.Trainer(max_epochs=1, accelerator="cpu", enable_model_summary=False, **quiet)
-    trainer.fit(module := Counted(), torch.utils.data.DataLoader(np.arange(96), batch_size=16))
-    assert trainer.callback_metrics["steps"] == 6
-    assert module.seen["rows"] == 96

@@ -136,6 +136,32 @@ def test_trainer(trainer, rule, tmp_path):
     assert torch.equal(model.weight, expected_model.weight)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_lightning_logs_each_step_once():
+    import lightning as L
+
+    class Counted(L.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.layer = zero_model(4)
+            self.seen = {"rows": 0}
+
+        def training_step(self, rows):
+            self.log("steps", 1.0, on_step=False, on_epoch=True, reduce_fx="sum", batch_size=1)
+            self.seen["rows"] += len(rows)
+            return mse_loss(self.layer(X[rows]), Y[rows])
+
+        def configure_optimizers(self):
+            optimizer, scheduler = build("layerwise", self.layer)
+            return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = L.Trainer(max_epochs=1, accelerator="cpu", enable_model_summary=False, **quiet)
+    trainer.fit(module := Counted(), torch.utils.data.DataLoader(range(96), batch_size=16))
+    assert trainer.callback_metrics["steps"] == 6
+    assert module.seen["rows"] == 96
+
+
 def test_two_gloo_processes_measure_once_and_stay_identical(tmp_path):
     script = Path(__file__).parent / "replica.py"
     ranks = [subprocess.Popen([sys.executable, script, str(rank), tmp_path]) for rank in (0, 1)]
