@@ -34,6 +34,8 @@ class Oracle:
 
     def __init__(self, layout: Layout, X: Array, y: Array, method: str) -> None:
         self.layout, self.X, self.y, self.method = layout, X, y, method
+        # The probabilities of the last simulated search, by its threshold and iterations.
+        self.last_outcomes: dict[tuple[int, int], Array] = {}
         # A correct sample turns the phase by 2π / period, so any count below the period is exact.
         self._period = 2 ** max(len(X).bit_length(), len(layout.register))
         self._samples_per_unit = self._period // 2 ** len(layout.register)

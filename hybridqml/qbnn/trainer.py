@@ -140,7 +140,7 @@ class GroverTrainer:
         """
         oracle = self._runnable(self._first_oracle(X, y))
         threshold, iterations = _check_threshold(min_correct, oracle), _check_iterations(iterations)
-        return torch.from_numpy(self._run(oracle, threshold, iterations))
+        return torch.from_numpy(self._sampler.run(self._circuit(oracle, threshold, iterations)))
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, *, failure_probability: float = 1e-3
@@ -280,14 +280,19 @@ class GroverTrainer:
         return self._sampler.target.is_ideal and oracle.is_exact
 
     def _sample(self, oracle: Oracle, min_correct: int, iterations: int) -> int:
+        """Return one shot's string. Rounds in a row that run the same circuit simulate it once."""
+        sampler, key = self._sampler, (min_correct, iterations)
         with muted():  # a forward pass checks each candidate, and `fit` has its own warning
-            return int(self._run(oracle, min_correct, iterations, shots=1).argmax())
+            if key not in oracle.last_outcomes:
+                circuit = self._circuit(oracle, min_correct, iterations)
+                if sampler.target.draws_own_shots(circuit.qubits):
+                    return int(sampler.run(circuit, shots=1).argmax())
+                oracle.last_outcomes = {key: sampler.exact(circuit)}
+            return int(sampler.draw(oracle.last_outcomes[key], shots=1).argmax())
 
-    def _run(
-        self, oracle: Oracle, min_correct: int, iterations: int, shots: int | None = None
-    ) -> Array:
+    def _circuit(self, oracle: Oracle, min_correct: int, iterations: int) -> Circuit:
         build = oracle.shortcut_circuit if self._has_shortcut(oracle) else oracle.search_circuit
-        return self._sampler.run(build(min_correct, iterations), shots)
+        return build(min_correct, iterations)
 
 
 def _check_iterations(iterations: int) -> int:

@@ -49,6 +49,15 @@ def test_a_block_that_holds_every_weight_is_a_global_search():
     assert (result.is_local, result.searches, result.failure_probability) == (False, 1, 1e-3)
 
 
+def test_repeated_rounds_share_a_simulation_but_not_a_shot(monkeypatch):
+    trainer, simulated = trainer_of([3, 1], block=8), []
+    exact = trainer._sampler.exact
+    monkeypatch.setattr(trainer._sampler, "exact", lambda c: simulated.append(c) or exact(c))
+    result = trainer.fit([[0, 0, 0]] * 2, [0, 1])
+    assert 0 < len(simulated) < result.rounds / 2
+    assert trainer._sampler.backend.spent.shots == result.rounds
+
+
 def test_ctrl_c_keeps_the_best_network(monkeypatch):
     (train, _), trainer, thresholds = digits(), trainer_of([64, 1], block=8), []
     sample = trainer._sample
