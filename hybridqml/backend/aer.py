@@ -8,6 +8,7 @@ and multi-controlled gates that it runs natively, and transpiles only when noise
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from hybridqml.backend.translate import OWN_GATES, append_all, to_elementary
 _HELD_ENTRIES = 2**21  # of the gates' tables; each takes about 100 bytes on its way into Aer
 _ENTRIES_PER_GATE = 32
 _COPIES = 4  # a recurring table counts for more, so that a long circuit needs no more memory
+_CACHED_QUBITS = 16  # past these, a gate costs a pass through memory
 
 
 def _recurs(operation: Any) -> bool:
@@ -93,6 +95,7 @@ class DirectAerDevice(PluginDevice):
             append_all(self.draft, operations, native=False)
             self.draft.measure(self.draft.qubits, self.draft.clbits)
             return
+        operations = operations[self._start_narrow(operations) :]
         with progress_bar("Simulating", len(operations), "step") as bar:
             for index, batch in enumerate(self._batches(operations)):
                 if index:
@@ -102,6 +105,17 @@ class DirectAerDevice(PluginDevice):
         if any(map(_recurs, batch)):  # the plugin cannot run those
             self._run_so_far()
         self.draft.save_state()
+
+    def _start_narrow(self, operations: Sequence[Any]) -> int:
+        """Run the first gates without the last wires, which are still 0. Return their number."""
+        first = list(takewhile(lambda each: self.num_wires - 1 not in each.wires, operations))
+        if self.num_wires <= _CACHED_QUBITS or len(first) < self.num_wires // 2:
+            return 0
+        narrow = DirectAerDevice(1 + max(max(each.wires, default=0) for each in first))
+        narrow.create_circuit_object(first)
+        state = StateSimulator(method="statevector").state_after(narrow.draft)
+        self.draft.set_statevector(np.pad(state, (0, 2**self.num_wires - len(state))))
+        return len(first)
 
     def _batches(self, operations: Sequence[Any]) -> Iterator[Sequence[Any]]:
         """Split the gates into as many as Aer should hold at once."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, islice
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,7 @@ OWN_GATES = {
 TABLE_GATES = {"QubitUnitary", "Phases", "MultiplexedRY"}  # their one parameter is an array
 
 _DENSE_CONTROLS = 4
+_MERGED_PHASES = 9  # their diagonal takes Aer less time than two of them
 
 
 def to_elementary(
@@ -45,7 +48,7 @@ def append_all(circuit: QuantumCircuit, operations: Iterable[Any], *, native: bo
     """Append PennyLane operations, as Aer's own instructions or as gates Qiskit can decompose."""
     # A control on 0 needs an X on each side. Those between two such gates are left out.
     inverted: set[int] = set()
-    for operation in operations:
+    for operation in _with_merged_phases(operations) if native else operations:
         wires = list(operation.wires)
         values = zip(wires, operation.hyperparameters.get("control_values", ()), strict=False)
         has_pattern = operation.name in ("MultiControlledX", "Negation")
@@ -56,6 +59,26 @@ def append_all(circuit: QuantumCircuit, operations: Iterable[Any], *, native: bo
         _append(circuit, operation, wires, native)
     for wire in sorted(inverted):
         circuit.x(wire)
+
+
+def _with_merged_phases(operations: Iterable[Any]) -> Iterator[Any]:
+    """Join the controlled phases on one target, which are most of a Fourier transform's gates."""
+
+    def target_of(operation: Any) -> int | None:
+        return operation.wires[1] if operation.name == "ControlledPhase" else None
+
+    for target, run in groupby(operations, target_of):
+        if target is None:
+            yield from run
+            continue
+        while phases := list(islice(run, _MERGED_PHASES)):
+            wires = list({wire for each in phases for wire in each.wires})
+            table = np.zeros([2] * len(wires))
+            for each in phases:
+                table[tuple(1 if w in each.wires else slice(None) for w in wires)] += each.data[0]
+            yield SimpleNamespace(
+                name="Phases", wires=wires, data=[table.ravel()], hyperparameters={}
+            )
 
 
 def _append(circuit: QuantumCircuit, operation: Any, wires: list[int], native: bool) -> None:

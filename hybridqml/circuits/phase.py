@@ -74,7 +74,9 @@ def estimate_every_phase(turns: Array, window: Array) -> Circuit:
     system = range(clock.stop, clock.stop + evolution.qubits)
 
     def gates() -> None:
-        hadamards(system)
-        estimate_phase(evolution, window, clock, system)
+        prepare(window, clock)  # first, so that a simulator can do it on the clock alone
+        hadamards(system[::-1])
+        evolution.controlled_powers(clock, system)
+        inverse_fourier(clock)
 
     return Circuit(gates, system.stop, range(system.stop))
