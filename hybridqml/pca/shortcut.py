@@ -16,14 +16,13 @@ from hybridqml._inputs import Array, qubits_for
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Circuit, Sampler
 from hybridqml.circuits.gates import hadamards
-from hybridqml.circuits.phase import estimate_every_phase
 from hybridqml.circuits.states import prepare
+from hybridqml.linalg.hhl.runs import clock_readings, runs_of
 from hybridqml.linalg.peaks import Peak, Ruler
 from hybridqml.pca import tomography
 from hybridqml.pca.density import Density
 from hybridqml.pca.meter import Meter
 
-_QUBITS_AT_ONCE = 22
 _HELD_OUTCOMES = 2**24  # of the tomography, where one peak of 1,024 features has a million
 _ROUNDING = 1e-15  # of a probability
 
@@ -42,16 +41,14 @@ class Shortcut:
     """The distribution of one clock's readings, and of the tomography in its peaks."""
 
     def __init__(self, density: Density, ruler: Ruler, sampler: Sampler) -> None:
-        self._density, self._ruler, self._sampler = density, ruler, sampler
+        self._density, self._sampler = density, sampler
         mirror = range(density.qubits)
         gates = partial(prepare, np.sqrt(density.weights), mirror)
         self._chances = sampler.exact(Circuit(gates, density.qubits, mirror))
         values, self._places = distinct_eigenvalues(density)
         self._readings = np.empty((len(values), 2**ruler.qubits))
-        with progress_bar(f"Clock of {ruler.qubits} qubits", len(values), "eigenvalue") as bar:
-            for part in self._parts(len(values), ruler.qubits):
-                self._readings[part] = self._clock_given(values[part])
-                bar.update(part.stop - part.start)
+        for run, readings in clock_readings(ruler.turns(values), ruler.window, sampler):
+            self._readings[run] = readings
 
     def histogram(self) -> Array:
         """Return the probability of each reading of the clock."""
@@ -87,30 +84,12 @@ class Shortcut:
         table = np.zeros((size, len(in_peak), size))
         with progress_bar("Tomography", size * len(present), "setting") as bar:
             for settings in tomography.families(qubits):
-                for part in self._parts(len(present), qubits + qubits_for(len(settings))):
+                others = qubits + qubits_for(len(settings))
+                for part in runs_of(len(present), others, self._sampler):
                     outcomes = self._system_given(present[part], settings)
                     table[settings.start : settings.stop] += in_peak[:, present[part]] @ outcomes
                     bar.update(len(settings) * (part.stop - part.start))
         return table
-
-    def _parts(self, count: int, others: int) -> Iterator[slice]:
-        """Split eigenvectors into runs that fill a register, and fit beside `others` qubits."""
-        room = min(_QUBITS_AT_ONCE, self._sampler.target.qubit_limit) - others
-        start = 0
-        while start < count:
-            # Padding a small circuit costs less than running another.
-            wanted = qubits_for(count - start)
-            is_wasteful = others + wanted > _QUBITS_AT_ONCE - 4 and 2**wanted > count - start
-            stop = min(start + 2 ** max(min(room, wanted - is_wasteful), 0), count)
-            yield slice(start, stop)
-            start = stop
-
-    def _clock_given(self, values: Array) -> Array:
-        """Return the probability of each [eigenvalue, reading], in ρ's own basis."""
-        ruler, count = self._ruler, 2 ** qubits_for(len(values))
-        turns = ruler.turns(np.resize(values, count))
-        joint = self._sampler.exact(estimate_every_phase(turns, ruler.window))
-        return np.asarray(count * joint.reshape(-1, count).T[: len(values)])
 
     def _system_given(self, eigenvectors: Array, settings: range) -> Array:
         """Return the probability of each [setting, eigenvector, outcome], from one circuit."""

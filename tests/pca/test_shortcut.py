@@ -30,7 +30,7 @@ def full():
 
 @pytest.mark.parametrize(("qubits", "held"), [(22, 2**24), (9, 128), (4, 1)])
 def test_every_outcome_has_the_full_circuits_probability(full, monkeypatch, qubits, held):
-    monkeypatch.setattr("hybridqml.pca.shortcut._QUBITS_AT_ONCE", qubits)
+    monkeypatch.setattr("hybridqml.linalg.hhl.runs._QUBITS_AT_ONCE", qubits)
     monkeypatch.setattr("hybridqml.pca.shortcut._HELD_OUTCOMES", held)
     (histogram, peaks, tables), run = full, run_on(None)
     assert tables.shape == (3, 8, 8)

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from hybridqml._inputs import Array, qubits_for
-from hybridqml._progress import progress_bar
+from hybridqml._inputs import qubits_for
 from hybridqml.backend import Sampler
 from hybridqml.circuits.hhl import Block, Gains, Inversion
-from hybridqml.circuits.phase import Evolution, estimate_every_phase
+from hybridqml.circuits.phase import Evolution
 from hybridqml.errors import LimitError
 from hybridqml.linalg.hhl.clock import MIN_CLOCK_QUBITS, ClockPlan, estimate_qubits, plan_clock
 from hybridqml.linalg.hhl.embedding import Embedding
+from hybridqml.linalg.hhl.runs import clock_readings
 from hybridqml.linalg.inverter import Inverter
 
 MAX_CLOCK_QUBITS = 21
 
-_QUBITS_AT_ONCE = 22
 _SPLIT_QUBITS = 8  # so many more than fit in memory, which takes about a quarter of an hour
 
 
@@ -70,18 +69,9 @@ class ClockInverter(EmbeddedInverter):
         """
         turns = self.block.evolution.turns
         sizes, places = np.unique(np.abs(turns), return_inverse=True)
-        room = min(_QUBITS_AT_ONCE, self.sampler.target.qubit_limit) - self.plan.qubits
-        count = 2 ** min(max(room, 0), qubits_for(len(sizes)))
-        parts = np.resize(sizes, (-(-len(sizes) // count), count))
-        with progress_bar("Estimating phases", len(parts), "circuit", parts) as bar:
-            gains = np.concatenate([self._gains_at(part) for part in bar])
+        runs = clock_readings(sizes, self.plan.window, self.sampler)
+        gains = np.concatenate([readings @ self.plan.amplitudes for _, readings in runs])
         return Gains(np.sign(turns) * gains[places], self.embedding.eigenvectors)
-
-    def _gains_at(self, turns: Array) -> Array:
-        joint = self.sampler.exact(estimate_every_phase(turns, self.plan.window))
-        return np.asarray(
-            self.plan.amplitudes @ joint.reshape(2**self.plan.qubits, -1) * len(turns)
-        )
 
     def _smallest_plan(self, tol: float) -> ClockPlan:
         condition, signed = self.embedding.condition, self.embedding.signed
