@@ -73,8 +73,11 @@ class SparseMatrix(Structure):
         diagonal = sizes.diagonal()
         comparison = scipy.sparse.diags_array(2 * diagonal) - (sizes + sizes.T) / 2
         weights, best = np.ones(self.size), -math.inf
-        while (weights > 0).all():
-            bound = float((comparison @ weights / weights).min())
+        # No bound exceeds a Rayleigh quotient, and conjugate gradients would not converge.
+        while (weights > 0).all() and (pulled := comparison @ weights) @ (
+            weights / weights.max()
+        ) > 0:
+            bound = float((pulled / weights).min())
             best, is_better = max(best, bound), bound > max(_WORTHWHILE * best, best)
             if not is_better or best > _STRONG * diagonal.max():
                 break
