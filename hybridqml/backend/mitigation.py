@@ -49,7 +49,8 @@ class Plan:
         self._folded = [index for index, wanted in enumerate(is_folded) if wanted]
         extra = [_tripled(routed[index]) for index in self._folded]
         extra += [_calibration(self._qubits, bit) for bit in (0, 1)]
-        self.circuits = [*routed, *(in_device_gates(each, backend) for each in extra)]
+        target = backend.target  # a simulator builds this anew each time
+        self.circuits = [*routed, *(in_device_gates(each, backend, target) for each in extra)]
         self.circuits_per_reading = [1 + each + 2 * (not i) for i, each in enumerate(is_folded)]
 
     def correct(self, found: list[Array], shots: int) -> list[tuple[Array, int, float]]:

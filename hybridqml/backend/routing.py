@@ -51,13 +51,13 @@ def route(
         ) from error
     best = max(layouts, key=lambda each: fidelity(each, backend))
     # Optimising can undo what the vendor's translation did, such as keeping RZZ's angle in range.
-    return in_device_gates(best, backend) if "rzz" in best.count_ops() else best
+    return in_device_gates(best, backend, target) if "rzz" in best.count_ops() else best
 
 
-def in_device_gates(placed: QuantumCircuit, backend: BackendV2) -> QuantumCircuit:
+def in_device_gates(placed: QuantumCircuit, backend: BackendV2, target: Target) -> QuantumCircuit:
     """Translate a circuit that is on the device's qubits already, and cancel none of its gates."""
     layout = list(range(placed.num_qubits))
-    return _transpiled(placed, backend, backend.target, 0, initial_layout=layout)
+    return _transpiled(placed, backend, target, 0, initial_layout=layout)
 
 
 def _transpiled(

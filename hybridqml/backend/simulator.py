@@ -38,9 +38,7 @@ class RowSimulator(PlainResults, Simulator):
     ) -> list[Any]:
         """Return what each row's circuit saved, by label."""
         output = self.run(circuit, [binds] if binds else None, shots=1, seed_simulator=0).result()
-        if not output["success"]:
-            raise JobError(f"Aer failed: {output['status']}")
-        return [each["data"] for each in output["results"]]
+        return _saved_in(output)
 
 
 class StateSimulator(Assembler, Simulator):
@@ -48,9 +46,13 @@ class StateSimulator(Assembler, Simulator):
 
     def state_after(self, circuit: QuantumCircuit) -> Array:
         """Return the state that a circuit saves."""
-        if not (output := self.output_of(circuit))["success"]:
-            raise JobError(f"Aer failed: {output['status']}")
-        return np.asarray(output["results"][0]["data"]["statevector"])
+        return np.asarray(_saved_in(self.output_of(circuit))[0]["statevector"])
+
+
+def _saved_in(output: dict[str, Any]) -> list[Any]:
+    if not output["success"]:
+        raise JobError(f"Aer failed: {output['status']}")
+    return [each["data"] for each in output["results"]]
 
 
 def draw_counts(probabilities: Array, shots: int, generator: np.random.Generator) -> Array:
