@@ -10,7 +10,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sparse
 from qiskit_aer import AerSimulator
+from scipy.sparse.csgraph import laplacian, minimum_spanning_tree
 from scipy.sparse.linalg import spsolve
+from scipy.spatial import Delaunay
 from scipy.spatial.transform import Rotation
 
 import hybridqml as hq
@@ -19,8 +21,9 @@ from benchmarks.structured import _ising, _tridiagonal
 
 
 def matrices(log: Log) -> None:
-    """Solve a stiffness matrix, and any system in the folder that `CAVITY` names."""
-    systems = {"Elasticity": (elasticity(), np.random.default_rng(0).normal(size=1024))}
+    """Solve a stiffness matrix, a power grid, and any system in the folder that `CAVITY` names."""
+    loads = np.random.default_rng(0).normal(size=1024)
+    systems = {"Elasticity": (elasticity(), loads), "Power grid": (power_grid(), loads[:1000])}
     if folder := os.environ.get("CAVITY"):
         matrix = sparse.csr_array(scipy.io.mmread(Path(folder, "cavity.mtx")))
         systems["Cavity"] = matrix, np.loadtxt(Path(folder, "cavity-b.txt"))
@@ -61,6 +64,24 @@ def _element_integrals(nodes: int, left: bool, right: bool) -> np.ndarray:
                 np.outer(shapes[left], shapes[right]) * width / 2
             )
     return total
+
+
+def power_grid(buses: int = 1000) -> sparse.csr_array:
+    """Return the DC power flow of a planar grid, whose susceptances span a factor of 275.
+
+    The lines are the shortest that connect all buses, and some more between neighbours. One
+    further bus is the slack.
+    """
+    rng = np.random.default_rng(0)
+    places = rng.uniform(size=(buses + 1, 2))
+    corners = Delaunay(places).simplices
+    pairs = np.unique(np.sort([corners.ravel(), np.roll(corners, 1, 1).ravel()], axis=0), axis=1)
+    lengths = np.linalg.norm(places[pairs[0]] - places[pairs[1]], axis=1)
+    tree = minimum_spanning_tree(sparse.coo_array((lengths, pairs), (buses + 1,) * 2)).toarray()
+    is_built = (tree[*pairs] > 0) | (rng.uniform(size=len(lengths)) < 0.3)
+    susceptances = 275 ** rng.uniform(size=is_built.sum())
+    lines = sparse.coo_array((susceptances, pairs[:, is_built]), tree.shape)
+    return sparse.csr_array(laplacian(lines + lines.T))[1:, 1:]
 
 
 def qsvt_costs(log: Log) -> None:
