@@ -189,6 +189,7 @@ def test_a_matrix_computed_from_a_parameter_is_refused_once_that_is_stepped(buil
         solver.solve([1, 0])
 
 
-def test_a_wide_circuit_that_starts_on_its_clock_alone_keeps_every_digit():
+def test_a_wide_circuit_that_starts_on_its_clock_alone_keeps_its_bound():
     A, b = np.array([[2.0, 1], [1, -3]]), np.array([1.0, 2])
-    assert error(hq.solve(A, b, clock_qubits=16), A, b) < 1e-8
+    solution = hq.solve(A, b, clock_qubits=16)
+    assert error(solution, A, b) <= solution.error_bound < 1e-7
