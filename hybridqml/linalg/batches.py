@@ -17,6 +17,7 @@ from hybridqml._inputs import (
     as_numbers,
     check_entries,
     check_shape,
+    refuse_gradient,
     shape_of,
 )
 from hybridqml.backend import together
@@ -54,6 +55,12 @@ class Operand:
 
     def __getitem__(self, index: Index) -> ArrayLike:
         return self.value[self.place(index)] if self.batch else self.value
+
+    @torch.no_grad()
+    def plain(self, index: Index) -> ArrayLike:
+        """Return an item off the graph, or its solver would copy the whole batch to follow it."""
+        refuse_gradient(item := self[index], self.name)  # a tangent, which detaching would drop
+        return item.detach() if isinstance(item, torch.Tensor) else item
 
 
 def batch_of(*operands: Operand) -> Index:
@@ -102,7 +109,7 @@ def solve_all(prepare: Callable[..., Solver], b: Operand, *matrix: Operand) -> S
     """
     batch, matrices = batch_of(*matrix, b), batch_of(*matrix)
     with torch.no_grad():
-        prepared = for_each(matrices, lambda at: prepare(*(o[at] for o in matrix))._frozen())
+        prepared = for_each(matrices, lambda at: prepare(*(o.plain(at) for o in matrix))._frozen())
         distinct: Any = np.array(prepared, object).reshape(matrices)
         solvers: Any = np.broadcast_to(distinct, batch)
         if math.prod(matrices) < math.prod(batch):  # or each of its systems would do this

@@ -11,10 +11,19 @@ import torch
 
 from hybridqml._inputs import ArrayLike
 from hybridqml.errors import InputError
-from hybridqml.linalg.structures.operators import current, is_pauli_sum, parts_of, wires_of
+from hybridqml.linalg.structures.operators import (
+    is_pauli_sum,
+    parts_of,
+    wires_of,
+    with_ones,
+    with_parts,
+)
 from hybridqml.linalg.structures.reading import matrix_shape, structure_of, tensors_in
+from hybridqml.linalg.structures.views import View
 
 Value = TypeVar("Value")
+
+_FIX = "Build the solver anew in each forward pass, or detach A to keep it as it was."
 
 
 class Current(Generic[Value]):
@@ -33,13 +42,51 @@ class Current(Generic[Value]):
         vars(solver)[self._name] = value
 
 
+class _Source:
+    """A matrix or an operator that holds tensors, kept so that it can be made again from them."""
+
+    def __init__(self, A: ArrayLike) -> None:
+        parts = parts_of(A)
+        self._views = [View(each) for each in parts]
+        # Only its words matter, and tensors on a graph could not be copied with them.
+        self._form = with_parts(A, [torch.empty(0) if p is A else p.detach() for p in parts])
+        self._bases = [*dict.fromkeys(view.base for view in self._views)]
+        self._upstream = _leaves_behind(self._bases)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._upstream:
+            raise InputError(f"A was computed from a parameter, so no copy could follow it. {_FIX}")
+        return vars(self)
+
+    @property
+    def is_trained(self) -> bool:
+        """Whether any of its tensors requires a gradient."""
+        return any(each.requires_grad for each in self._bases)
+
+    @torch.enable_grad()
+    def now(self) -> ArrayLike:
+        """Return A with its parameters' present values."""
+        return with_parts(self._form, [view.now() for view in self._views])
+
+    def values(self) -> list[torch.Tensor]:
+        """Return a copy of every tensor that A depends on."""
+        return [each.detach().clone() for each in (*self._upstream, *self._bases)]
+
+    def differs_from(self, values: Sequence[torch.Tensor]) -> bool:
+        """Compare those tensors with earlier values, since `.data` leaves no other mark."""
+        if not all(map(_is_same, self._upstream, values)):
+            raise InputError(
+                "A was computed from a parameter that has changed since, so it is out of date. "
+                + _FIX
+            )
+        return not all(map(_is_same, self._bases, values[len(self._upstream) :]))
+
+
 class Follower(ABC):
     """Prepares a matrix. One that requires a gradient is prepared again whenever it has changed."""
 
-    _source: ArrayLike = None  # A itself, if it holds tensors
-    _values: Sequence[torch.Tensor] = ()  # theirs, when it was last prepared
-    _is_followed = False
-    _upstream: Sequence[tuple[torch.Tensor, int]] = ()  # what A was computed from, and its version
+    _source: _Source | None = None
+    _values: Sequence[torch.Tensor] = ()  # the source's when last prepared, once it is trained
 
     @abstractmethod
     def _prepare(self, A: ArrayLike) -> None:
@@ -47,34 +94,33 @@ class Follower(ABC):
 
     def _adopt(self, A: ArrayLike) -> None:
         with torch.enable_grad():
-            tensors = tensors_in(A := current(A))
-        self._source, self._shape, self._wires = None, matrix_shape(A, "A"), wires_of(A)
+            self._source = _Source(with_ones(A)) if parts_of(A) else None
+        self._take(A)
+
+    def _take(self, A: ArrayLike = None) -> None:
+        """Prepare the source as it is now, or else this A."""
+        A = self._source.now() if self._source else A
+        with torch.enable_grad():
+            tensors = tensors_in(A)
+        self._shape, self._wires = matrix_shape(A, "A"), wires_of(A)
         is_typed = tensors and (torch.is_tensor(A) or tensors[0].requires_grad)
         self._dtype_witness = torch.empty(0, dtype=tensors[0].dtype) if is_typed else None
         self._words = structure_of(A, "A") if tensors and is_pauli_sum(A) else None
+        if self._source and (self._values or self._source.is_trained):
+            self._values = self._source.values()
         self._prepare(A)
-        if tensors:
-            self._is_followed |= any(each.requires_grad for each in tensors)
-            self._source, self._upstream = A, [(each, each._version) for each in _leaves_behind(A)]
-            self._values = [each.detach().clone() for each in tensors if self._is_followed]
 
     def _follow(self) -> None:
-        """Prepare again if a trained A has changed. It compares values: `.data` leaves no mark."""
-        if any(leaf._version != version for leaf, version in self._upstream):
-            raise InputError(
-                "A was computed from a parameter that has changed since, so it is out of date. "
-                "Build the solver anew in each forward pass, or detach A to keep it as it was."
-            )
-        tensors = tensors_in(source := self._source)
-        if not tensors or not (self._is_followed or any(each.requires_grad for each in tensors)):
-            return
-        if len(tensors) != len(self._values) or not all(map(_is_same, tensors, self._values)):
+        """Prepare again if a trained A has changed."""
+        source = self._source
+        if source and (source.differs_from(self._values) if self._values else source.is_trained):
             fresh = copy.copy(self)
-            fresh._adopt(source)
+            fresh._take()
             vars(self).update(vars(fresh))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_upstream": ()}  # a copy's tensors count their versions anew
+    @property
+    def _needs_grad(self) -> bool:
+        return bool(self._source and self._source.is_trained and torch.is_grad_enabled())
 
     def _frozen(self) -> Self:
         """Return a solver that stays with the present matrix, as a backward pass needs."""
@@ -83,9 +129,9 @@ class Follower(ABC):
         return frozen
 
 
-def _leaves_behind(A: ArrayLike) -> list[torch.Tensor]:
-    """Return the parameters that A's tensors were computed from. A mere view follows by itself."""
-    waiting = [(each if each._base is None else each._base).grad_fn for each in parts_of(A)]
+def _leaves_behind(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    """Return the parameters that these tensors were computed from."""
+    waiting = [each.grad_fn for each in tensors]
     seen: set[Any] = set()
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
@@ -95,5 +141,7 @@ def _leaves_behind(A: ArrayLike) -> list[torch.Tensor]:
 
 
 def _is_same(tensor: torch.Tensor, kept: torch.Tensor) -> bool:
-    is_alike = (tensor.dtype, tensor.device) == (kept.dtype, kept.device)
-    return is_alike and torch.equal(tensor.detach().to_dense(), kept.to_dense())
+    if (tensor.dtype, tensor.device, tensor.shape) != (kept.dtype, kept.device, kept.shape):
+        return False
+    now, then = tensor.detach().to_dense(), kept.to_dense()
+    return torch.equal(now, then) or torch.allclose(now, then, rtol=0, atol=0, equal_nan=True)

@@ -101,7 +101,7 @@ class Solver(Follower):
         rhs = self._right_side(b)
         vector = self._like_solution(v, "v", rhs)
         value = self._measure_overlap(rhs, vector)
-        if not gradients.needs_grad(*tensors_in(self._source), b, v):
+        if not (self._needs_grad or gradients.needs_grad(b, v)):
             return self._result(value, b, v)
         surrogate = gradients.inner(gradients.on_graph(v, vector), self._solve_on_graph(b, rhs))
         return self._result(gradients.with_gradient_of(surrogate, value), b, v)
@@ -135,7 +135,7 @@ class Solver(Follower):
     def _distance_on_graph(
         self, value: float, b: ArrayLike, rhs: Array, point: ArrayLike, vector: Array
     ) -> torch.Tensor:
-        if not gradients.needs_grad(*tensors_in(self._source), b, point):
+        if not (self._needs_grad or gradients.needs_grad(b, point)):
             return self._result(value, b, point)
         x, target = self._solve_on_graph(b, rhs), gradients.on_graph(point, vector)
         cosine = np.vdot(normalise(x.numpy(force=True))[0], normalise(vector)[0]).item()
@@ -157,7 +157,7 @@ class Solver(Follower):
             raise InputError(f"M must be {unknowns}×{unknowns}, to match the entries of x.")
         value = (self._read_mean if self._scaling else self._measure_mean)(rhs, M)
         tensors = tensors_in(M)
-        if not gradients.needs_grad(*tensors_in(self._source), b, *tensors):
+        if not (self._needs_grad or gradients.needs_grad(b, *tensors)):
             return self._result(value, b, *tensors)
         surrogate = gradients.quadratic_form(
             self._solve_on_graph(b, rhs), structure_of(M, "M"), tensors
@@ -234,7 +234,7 @@ class Solver(Follower):
             spread = np.linalg.norm([each.error for each in columns]) / norm
             return replace(found, error=math.hypot(found.error, spread))
         self._check(rhs)
-        outcome = self._inverter.run_amplified(self._design(rhs, vector), self._max_passes)
+        outcome = self._inverter.run_amplified(self._swap_test(rhs, vector), self._max_passes)
         readout.require_accepted(self._inverter, outcome, readout.MIN_ACCEPTED)
         return readout.distance_of(outcome)
 
@@ -295,8 +295,11 @@ class Solver(Follower):
     def _design(self, rhs: Array, point: ArrayLike) -> Design:
         if point is None:
             return partial(experiments.solution, state=self._state(rhs))
+        return self._swap_test(rhs, self._point(point, rhs))
+
+    def _swap_test(self, rhs: Array, vector: Array) -> Design:
         self._require_own_units("a SWAP test in the same circuit")
-        placed = normalise(self._inverter.columns.place(self._point(point, rhs)))[0]
+        placed = normalise(self._inverter.columns.place(vector))[0]
         return partial(experiments.swap, state=self._state(rhs), point=placed)
 
     def _whole_circuit(self, b: ArrayLike, point: ArrayLike) -> Circuit:
@@ -319,7 +322,7 @@ class Solver(Follower):
         return self._attach(self._solve_array(rhs), b, rhs)
 
     def _attach(self, x: Array, b: ArrayLike, rhs: Array) -> torch.Tensor:
-        tensors = tensors_in(self._source)
+        tensors = tensors_in(self._source.now()) if self._source and self._needs_grad else []
         wanted = [True, gradients.needs_grad(*tensors)]
         return gradients.measured(
             x, partial(self._frozen()._pull_back, rhs, x, wanted), b, *tensors

@@ -1,5 +1,8 @@
 """Large or badly scaled sparse systems, operators of all kinds, and their coefficients."""
 
+import copy
+import pickle
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -139,10 +142,34 @@ def test_coefficients_are_trained(kind, build):
 
 def test_a_coefficient_of_one_keeps_its_gradient():
     c = torch.tensor([1.0, 4.0], requires_grad=True)
-    hq.solve(qml.dot(c, [Z(0), ONE(0)]), [1, 0]).x[0].backward()
+    with pytest.warns(hq.AccuracyWarning, match=r"qml.dot drops.*Terms \[0\].*qml.Hamiltonian"):
+        hq.solve(qml.dot(c, [Z(0), ONE(0)]), [1, 0]).x[0].backward()
     assert c.grad.tolist() == pytest.approx([-1 / 25, -1 / 25], abs=2e-4)
     (unused,) = torch.autograd.grad(hq.solve(qml.sum(Z(0), c[1] * ONE(0)), [1, 0]).x[0], c)
     assert unused[0] == 0
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda c: qml.dot(c, [Z(0), ONE(0)]) + X(0),
+        lambda c: qml.s_prod(2, qml.dot(c, [Z(0), ONE(0)])),
+        lambda c: qml.dot(c.repeat(2, 1)[1], [Z(0), ONE(0)]),
+        lambda c: (qml.dot(c, [Z(0), ONE(0)]), c.detach().add_(0.5))[0],
+    ],
+)
+def test_a_dropped_coefficient_whose_place_is_lost_is_refused(build):
+    A = build(torch.tensor([1.0, 4.0], requires_grad=True))
+    for call in (lambda: hq.solve(A, [1, 0]), lambda: hq.HHL(np.eye(2)).expectation([1, 0], A)):
+        with pytest.raises(hq.InputError, match=r"qml.dot drops.*qml.Hamiltonian"):
+            call()
+
+
+@pytest.mark.parametrize("build", [qml.Hamiltonian, lambda c, w: qml.dot(c, w, pauli=True)])
+def test_coefficients_that_are_all_one_are_trained(build):
+    c = torch.ones(2, requires_grad=True)
+    hq.solve(build(c, [Z(0), X(0)]), [1, 0]).x[1].backward()  # c₁ / (c₀² + c₁²)
+    assert c.grad.tolist() == pytest.approx([-0.5, 0], abs=2e-3)
 
 
 def test_the_overlap_of_an_ising_system_by_its_coefficients():
@@ -180,11 +207,17 @@ def test_the_gradient_of_any_trained_operator_in_a_batch(start, build):
 
 
 @pytest.mark.parametrize("build", [torch.diag, lambda c: c[0] * ONE(0) - c[1] * X(0)])
-def test_a_matrix_computed_from_a_parameter_is_refused_once_that_is_stepped(build):
+@pytest.mark.parametrize(
+    "change", [lambda c: torch.optim.SGD([c]).step(), lambda c: c.data.add_(1)]
+)
+def test_a_matrix_computed_from_a_parameter_is_refused_once_that_is_stepped(build, change):
     c = torch.tensor([3.0, 0.5], requires_grad=True)
     solver = hq.HHL(build(c))
     solver.solve([1, 0]).x.sum().backward()
-    torch.optim.SGD([c]).step()
+    for duplicate in (copy.deepcopy, pickle.dumps):
+        with pytest.raises(hq.InputError, match="no copy could follow"):
+            duplicate(solver)
+    change(c)
     with pytest.raises(hq.InputError, match="out of date"):
         solver.solve([1, 0])
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, cast
 
 import pennylane as qml
 import torch
 from qiskit.quantum_info import Operator, Pauli, SparsePauliOp
 
 from hybridqml._inputs import ArrayLike, check_entries
-from hybridqml.errors import InputError
+from hybridqml.errors import InputError, warn_accuracy
+from hybridqml.linalg.structures.views import View, is_outdated
 
 _PENNYLANE = (qml.operation.Operator, qml.pauli.PauliSentence)
+_DROPS = "qml.dot drops a coefficient that is exactly 1, and this sum may have lost one"
+_USE_HAMILTONIAN = "Use qml.Hamiltonian(c, terms), or index c, as in c[0] * term."
 
 
 def is_pauli_sum(value: ArrayLike) -> bool:
@@ -96,47 +99,77 @@ def parts_of(value: ArrayLike) -> list[torch.Tensor]:
     return [*filter(torch.is_tensor, held)]
 
 
+def with_parts(value: ArrayLike, parts: Iterable[torch.Tensor]) -> ArrayLike:
+    """Return the same operator with other tensors, in the order of `parts_of`."""
+    waiting = iter(parts)
+
+    def replaced(held: Any) -> Any:
+        return next(waiting) if torch.is_tensor(held) else held
+
+    if isinstance(value, qml.pauli.PauliSentence):
+        return qml.pauli.PauliSentence({word: replaced(held) for word, held in value.items()})
+    if not isinstance(value, qml.operation.Operator):
+        return replaced(value)
+    with qml.QueuingManager.stop_recording():
+        return qml.ops.functions.bind_new_parameters(value, [*map(replaced, value.data)])
+
+
 @torch.enable_grad()
 def current(operator: Any) -> Any:
     """Build a trained operator again, since it keeps its words as they first were."""
-    is_trained = any(each.requires_grad for each in parts_of(operator))
-    if not (is_trained and isinstance(operator, qml.operation.Operator)):
+    if not any(each.requires_grad for each in parts_of(operator)):
         return operator
-    with qml.QueuingManager.stop_recording():
-        operator = _with_ones(operator)
-        return qml.ops.functions.bind_new_parameters(operator, [*map(_fresh, operator.data)])
+    operator = with_ones(operator)
+    return with_parts(operator, [View(each).now() for each in parts_of(operator)])
 
 
-def _fresh(value: Any) -> Any:
-    """Return an entry's view anew. torch refuses one of several once a step changes their base."""
-    base = value._base if torch.is_tensor(value) and not value.ndim else None
-    if base is None or not base.requires_grad or base.dtype != value.dtype or value.is_conj():
-        return value
-    return base.as_strided((), (), value.storage_offset())
+def with_ones(operator: Any) -> Any:
+    """Put back a trained coefficient that `qml.dot` dropped for being 1, or refuse the operator.
 
-
-def _with_ones(operator: Any) -> Any:
-    """Undo how `qml.dot(c, terms)` drops an entry of c that is 1, and with it its gradient."""
+    A sum that was written by hand from an unpacked tensor looks just the same, hence the warning.
+    """
+    if (vector := _vector_with_gaps(operator)) is None:
+        return operator
     terms = list(operator) if type(operator) is qml.ops.Sum else []
-    scalars = {i: each.scalar for i, each in enumerate(terms) if isinstance(each, qml.ops.SProd)}
-    if len(scalars) in (0, len(terms)) or not all(map(_is_unpacked, scalars.values(), scalars)):
-        return operator
-    if (vector := next(iter(scalars.values()))._base).ndim != 1:
-        raise InputError(
-            "qml.dot drops a coefficient that is exactly 1, so no gradient could reach it. Use "
-            "qml.Hamiltonian(coefficients, terms)."
-        )
-    if len(vector) != len(terms) or any(
-        vector[i] != 1 for i in set(range(len(terms))) - set(scalars)
+    held = [each.scalar if _is_unpacked(each) else None for each in terms]
+    if vector.shape != (len(terms),) or not all(
+        vector[at] == 1 if each is None else _is_entry(each, vector, at)
+        for at, each in enumerate(held)
     ):
-        return operator
-    bare = (each.base if i in scalars else each for i, each in enumerate(terms))
-    return qml.sum(*(qml.s_prod(vector[index], term) for index, term in enumerate(bare)))
+        raise InputError(f"{_DROPS}, so it could not be trained. {_USE_HAMILTONIAN}")
+    warn_accuracy(
+        f"{_DROPS}. Terms {[at for at, each in enumerate(held) if each is None]} are trained by "
+        f"those entries of your tensor, which is wrong if they are constants. {_USE_HAMILTONIAN}"
+    )
+    with qml.QueuingManager.stop_recording():
+        bare = (t if each is None else t.base for t, each in zip(terms, held, strict=True))
+        return qml.sum(*(qml.s_prod(vector[at], term) for at, term in enumerate(bare)))
 
 
-def _is_unpacked(scalar: Any, index: int) -> bool:
-    """Return whether a loop over a trained tensor gave this scalar at this place."""
-    try:
-        return type(scalar.grad_fn).__name__.startswith("Unbind") and scalar.output_nr == index
-    except (AttributeError, RuntimeError):  # a plain number, or a view that is out of date
+def _vector_with_gaps(operator: Any) -> torch.Tensor | None:
+    """Return a trained tensor of which `qml.dot` may have dropped entries, anywhere inside."""
+    if not isinstance(operator, qml.ops.op_math.CompositeOp | qml.ops.op_math.SymbolicOp):
+        return None
+    terms = getattr(operator, "operands", None) or [operator.base]
+    scalars = [each.scalar for each in terms if _is_unpacked(each)]
+    for vector in {each._base for each in scalars} if type(operator) is qml.ops.Sum else ():
+        own = [each for each in scalars if each._base is vector]
+        if len(own) >= min(len(terms), vector.numel()):
+            continue
+        # Once the tensor has been stepped, its values no longer show what was 1.
+        if is_outdated(own[0]) or ((vector == 1).any() and all(each != 1 for each in own)):
+            return cast(torch.Tensor, vector)
+    return next((found for found in map(_vector_with_gaps, terms) if found is not None), None)
+
+
+def _is_unpacked(term: Any) -> bool:
+    """Return whether a term's coefficient came from a loop over a trained tensor."""
+    scalar = term.scalar if isinstance(term, qml.ops.SProd) else None
+    if not (isinstance(scalar, torch.Tensor) and scalar.requires_grad and scalar._base is not None):
         return False
+    return is_outdated(scalar) or type(scalar.grad_fn).__name__.startswith("Unbind")
+
+
+def _is_entry(scalar: torch.Tensor, vector: torch.Tensor, index: int) -> bool:
+    is_there = scalar._base is vector and scalar.data_ptr() == vector[index].data_ptr()
+    return is_there and not is_outdated(scalar)
