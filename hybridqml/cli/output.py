@@ -92,7 +92,7 @@ def check_writable(path: Path, is_folder: bool) -> None:
 def save_files(folder: Path, files: dict[str, bytes]) -> None:
     """Write results into a folder, and say so."""
     write_atomically({make_folder(folder) / name: data for name, data in files.items()})
-    say(f"Saved {', '.join(files)} in {folder}")
+    say(f"Saved {', '.join(files)} in {folder if folder.parts else 'the current folder'}")
 
 
 def _printable(text: str) -> str:

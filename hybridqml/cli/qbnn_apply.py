@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,12 @@ from hybridqml.qbnn import saved
 from hybridqml.qbnn.classifier import GroverClassifier
 from hybridqml.qbnn.names import listed
 from hybridqml.qbnn.tally import class_names, commonest
-from hybridqml.tables.columns import find_column
+from hybridqml.tables.columns import columns_named, find_column, gaps_in, one_hot, stray_text
 from hybridqml.tables.options import ReadOptions
 from hybridqml.tables.problems import Problem
 from hybridqml.tables.reader import open_table
-from hybridqml.tables.table import Table, is_text
+from hybridqml.tables.summary import of_chosen
+from hybridqml.tables.table import Table, is_gap, retyped
 
 
 def apply_saved(
@@ -45,17 +47,16 @@ def apply_saved(
     names = about["feature_names"]
     if names is None:  # it was fitted on an array, in Python
         names = [name for name in table.frame if not target or name != find_column(table, target)]
-    X = _features(table, names, drop_missing, problems)
+    wanted = [find_column(table, target)] if target else about.get("target_names", [])
+    targets = [column for name in wanted if (column := _column_for(table, name))]
+    X = _features(table, names, targets, drop_missing, problems)
     if not problems and not model.binarize:
         problems += bits.not_bits(table, X, {})
-    numbers = f"{len(X):,} of {len(table.frame):,} rows"
-    table.notes.append(f"classifying {numbers} by {listed(names)}.")
     shared.report_on(problems, table)
 
     predicted = model.predict(X if about["feature_names"] else X.to_numpy())
-    targets = [find_column(table, target)] if target else about.get("target_names", [])
     facts: dict[str, Any] = {"rows": X.index.tolist(), "predictions": predicted.tolist()}
-    facts["scores"] = _scores(model, table.frame.loc[X.index], targets, predicted, about)
+    facts["scores"] = _scores(model, table.frame.loc[X.index, targets], predicted, about)
     if as_json:
         output.show_json(facts)
     else:
@@ -68,7 +69,7 @@ def apply_saved(
             qbnn_report.show_classes(scores, targets)
     if out:
         columns = predicted.reshape(len(X), -1).T
-        headings = [f"predicted {name}" for name in targets]
+        headings = [f"predicted {name}" for name in wanted]
         if len(columns) == 1 or len(headings) != len(columns):
             headings = ["predicted", *(f"predicted {n + 1}" for n in range(1, len(columns)))]
         frame = pd.DataFrame({"row": X.index, **dict(zip(headings, columns, strict=True))})
@@ -76,63 +77,75 @@ def apply_saved(
 
 
 def _features(
-    table: Table, names: list[str], drop_missing: bool, problems: list[Problem]
+    table: Table, names: list[str], targets: list[str], drop_missing: bool, problems: list[Problem]
 ) -> pd.DataFrame:
-    """Return the named features. One named column=value is what --one-hot made of that column."""
-    frame = table.frame
-    sources = {name: _source(frame, name) for name in names}
-    if missing := [name for name, source in sources.items() if source is None]:
+    """Return the named features, and put a summary of their columns into the table."""
+    sources = _sources(table, names)
+    used = {column: table.frame[column] for column, _ in sources.values()}
+    rows = ~pd.concat(map(is_gap, used.values()), axis=1).any(axis=1)
+    if not (drop_missing and rows.any()):
+        problems += gaps_in(table, used.values(), bool(rows.any()))
+    features: dict[str, Any] = {}
+    for column, cells in used.items():
+        own = {name: feature for name, (source, feature) in sources.items() if source == column}
+        if column in own.values():
+            found = retyped(cells[rows]).to_frame()
+            problems += stray_text(table, [found[column]])
+        else:
+            found = one_hot(cells[rows])
+            if unseen := sorted(set(found) - set(own.values())):
+                table.notes.append(f"training never saw {listed(unseen)}, so those set no input.")
+        features |= {name: found.get(feature, 0.0) for name, feature in own.items()}
+    shown = {name: cells for name, cells in table.frame.items() if name in used or name in targets}
+    table.summary = of_chosen(table, shown, rows, len(names), dict.fromkeys(targets, "target"))
+    return pd.DataFrame(features, rows.index[rows], names)
+
+
+def _sources(table: Table, names: list[str]) -> dict[str, tuple[str, str]]:
+    """Return each feature's column, and the feature's name as the table spells it.
+
+    A feature named column=value is what --one-hot made of that column.
+    """
+    sources = {}
+    for name in names:
+        for end in [*(place for place, sign in enumerate(name) if sign == "="), len(name)]:
+            if column := _column_for(table, name[:end]):
+                sources[name] = column, column + name[end:]  # the longest name wins
+    # Columns that differed only in letter case during training cannot share one now.
+    claims = Counter(sources.values())
+    sources = {n: found for n, found in sources.items() if claims[found] == 1 or found[1] == n}
+    if missing := [name for name in names if name not in sources]:
         raise InputError(
             f"{table.source} has no column for {listed(missing)}, which the classifier reads. Its "
-            f"columns are {listed(list(frame))}. Rename them, or check --header."
+            f"columns are {listed(list(table.frame))}. Rename them, or check --header."
         )
-    used = frame[list(dict.fromkeys(sources.values()))]
-    gaps = used.isna() | used.isin([np.inf, -np.inf])
-    if (lacking := gaps.any(axis=1)).any() and (lacking.all() or not drop_missing):
-        row = lacking.idxmax()
-        text = (
-            f"{table.source}, row {row}, column {gaps.loc[row].idxmax()!r}: the value is missing. "
-            f"Fill it in, or leave out such rows ({lacking.sum():,}) with --drop-missing."
-        )
-        problems.append(Problem(text, {} if lacking.all() else {"drop_missing": True}))
-    features = {}
-    for source, column in used[~lacking].items():
-        own = [name for name in names if sources[name] == source]
-        if source in own:
-            features[source] = column
-            if (words := is_text(column)).any():
-                place = f"{table.source}, row {words.idxmax()}, column {source!r}"
-                problems.append(Problem(f"{place} holds text. Write it as a number."))
-            continue
-        levels = column.map(lambda cell: cell if isinstance(cell, str) else f"{cell:g}")
-        levels = f"{source}=" + levels.astype(str)
-        features |= {name: (levels == name).astype(float) for name in own}
-        if unseen := sorted(set(levels) - set(own)):
-            table.notes.append(f"training never saw {listed(unseen)}, so those set no input.")
-    return pd.DataFrame(features).reindex(columns=names)
+    return sources
 
 
-def _source(frame: pd.DataFrame, name: str) -> str | None:
-    fitting = (column for column in frame if name == column or name.startswith(f"{column}="))
-    return max(fitting, key=len, default=None)
+def _column_for(table: Table, name: str) -> str | None:
+    """Return the column with a saved name. Another letter case will do, if that leaves one."""
+    if name in table.frame:
+        return name
+    matches = columns_named(table, name)
+    return matches[0] if len(matches) == 1 else None
 
 
 def _scores(
-    model: GroverClassifier,
-    frame: pd.DataFrame,
-    targets: list[str],
-    predicted: Any,
-    about: dict[str, Any],
+    model: GroverClassifier, labels: pd.DataFrame, predicted: Any, about: dict[str, Any]
 ) -> dict[str, Any] | None:
-    if len(targets) != predicted[0:1].size or not set(targets) <= set(frame):
-        return None
-    if not (known := frame[targets].notna().all(axis=1).to_numpy()).any():
+    known = labels.notna().all(axis=1).to_numpy()
+    if labels.shape[1] != predicted[0:1].size or not known.any():
         return None
     if predicted.ndim > 1:
-        true, order = (frame[targets][known] == 1).to_numpy(), []
+        true, order = (labels[known] == 1).to_numpy(), []
     else:
-        true = frame[targets[0]][known].map(bits.name_of).to_numpy()
+        true = labels.iloc[known, 0].map(bits.name_of).to_numpy()
         predicted = np.array([bits.name_of(label) for label in predicted.tolist()])
         order = [bits.name_of(label) for label in model.classes_.tolist()]
+        if unseen := sorted(set(true) - set(order)):
+            output.say(
+                f"Note: training never saw the class(es) {listed(unseen)}, so their rows count as "
+                f"wrong. It knows {listed(order)}."
+            )
     usual = about.get("commonest_class") or commonest(true)[0]
     return {"samples": len(true), **qbnn_report.by_class(true, predicted[known], order, usual)}

@@ -7,7 +7,7 @@ the corrected command would meet it.
 from __future__ import annotations
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,7 @@ import pandas as pd
 
 from hybridqml.errors import InputError
 from hybridqml.tables.problems import Problem, TableError, listed
-from hybridqml.tables.summary import counted, describe
+from hybridqml.tables.summary import of_chosen
 from hybridqml.tables.suspects import is_identifier, notes_on_codes
 from hybridqml.tables.table import MAX_CELLS, MAX_COLUMNS, Table, is_gap, is_text, retyped
 from hybridqml.tables.text.names import distinct
@@ -65,28 +65,54 @@ def as_matrix(table: Table, problems: list[Problem]) -> Any:
     """Return a table that must be all numbers, as a frame or a sparse matrix."""
     matrix = table.frame if table.sparse is None else table.sparse
     columns = dict(table.frame.items())
-    for name, column in columns.items():
-        if (text := is_text(column)).any():
-            found = f"{_first_text(table, column, text)} Write it as a number."
-            problems.append(Problem(found, {}, f"text in {table.source}", name))
-        if is_gap(column).any():
-            found = f"{_first_gap(table, column)} Fill it in."
-            problems.append(Problem(found, {}, f"gaps in {table.source}", name))
+    problems += stray_text(table, columns.values()) + gaps_in(table, columns.values(), False)
     if matrix.shape[0] > matrix.shape[1] > 1:  # measurements, for least squares
         table.notes += notes_on_codes(columns)
     return matrix
 
 
+def stray_text(table: Table, columns: Iterable[pd.Series]) -> list[Problem]:
+    """Return a problem for each column that holds text, where only numbers will do."""
+    kind = f"text in {table.source}"
+    return [
+        Problem(f"{_first_text(table, column)} Write it as a number.", {}, kind, column.name)
+        for column in columns
+        if is_text(column).any()
+    ]
+
+
+def gaps_in(table: Table, columns: Iterable[pd.Series], can_drop_rows: bool) -> list[Problem]:
+    """Return a problem for each column that has gaps."""
+    problems, fix = [], {"drop_missing": True} if can_drop_rows else {}
+    for column in columns:
+        if count := is_gap(column).sum():
+            other_way = f", or leave out such rows ({count:,}) with --drop-missing" if fix else ""
+            text = f"{_first_gap(table, column)} Fill it in{other_way}."
+            problems.append(Problem(text, fix, f"gaps in {table.source}", column.name))
+    return problems
+
+
+def one_hot(column: pd.Series) -> pd.DataFrame:
+    """Return a feature for each of a column's values, named column=value."""
+    levels = column.map(lambda cell: cell if isinstance(cell, str) else f"{cell:g}")
+    return pd.get_dummies(levels, prefix=column.name, prefix_sep="=", dtype=float)
+
+
+def columns_named(table: Table, wanted: str) -> list[str]:
+    """Return the columns with exactly this name, or else with this name in any letter case."""
+    names = list(table.frame.columns)
+    return (
+        [name for name in names if name == wanted or name.startswith(f"{wanted} (column ")]
+        or [name for name in names if name.casefold() == wanted.casefold()]
+        # The first name of a commented header may still carry the mark.
+        or [name for name in names[:1] if name.lstrip("#%/ ").casefold() == wanted.casefold()]
+    )
+
+
 def find_column(table: Table, wanted: str) -> str:
     """Return the column with this name, in any letter case, or else this number from 1."""
     names, wanted = list(table.frame.columns), " ".join(wanted.split())
-    if any(name.startswith(f"{wanted} (column ") for name in names):
-        matches = [wanted, wanted]
-    else:
-        matches = [name for name in names if name == wanted]
-        matches = matches or [name for name in names if name.casefold() == wanted.casefold()]
-        # The first name of a commented header may still carry the mark.
-        matches = matches or [n for n in names[:1] if n.lstrip("#%/ ").lower() == wanted.lower()]
+    matches = columns_named(table, wanted)
     if not matches and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return names[int(wanted) - 1]
     if len(matches) == 1:
@@ -131,20 +157,13 @@ class _Selection:
             raise TableError(*self._problems)
         if not self._table.is_bundled:
             self._note_suspects()
-        X = pd.concat([_encoded(self._columns[name][rows]) for name in features], axis=1)
+        kept = (retyped(self._columns[name][rows]) for name in features)
+        X = pd.concat([one_hot(each) if each.dtype.kind == "O" else each for each in kept], axis=1)
         y = None if self._label is None else self._columns[self._label][rows]
         if not self._problems:
-            self._summarise(rows, X.shape[1])
+            roles = {} if self._label is None else {self._label: self._wanted.role}
+            self._table.summary = of_chosen(self._table, self._columns, rows, X.shape[1], roles)
         return X.set_axis(distinct(X.columns), axis=1), y
-
-    def _summarise(self, rows: pd.Series, features: int) -> None:
-        facts = [f"{rows.sum():,} of {counted(len(rows), 'row')}", counted(features, "feature")]
-        roles = {}
-        if self._label is not None:
-            facts.append(f"{self._wanted.role} {self._label!r}")
-            roles[self._label] = f" ({self._wanted.role})"
-        heading = f"Read {self._table.source}: {', '.join(facts)}."
-        self._table.summary = [heading, *describe(self._columns, rows.to_numpy(), roles)]
 
     def _note_suspects(self) -> None:
         self._table.notes += notes_on_codes(self._columns)
@@ -159,15 +178,14 @@ class _Selection:
         return [name for name in self._columns if name != self._label]
 
     def _check_target(self, column: pd.Series) -> None:
-        if not (text := is_text(column)).any():
+        if not is_text(column).any():
             return
-        found, classes = _first_text(self._table, column, text), column.nunique()
-        is_numeric = text.sum() < column.notna().sum() / 2
+        found, classes = _first_text(self._table, column), column.nunique()
         most = self._wanted.most_classes
         other = None if most == np.inf else other_than_categories(column)
-        if is_numeric and (most <= 2 or classes > FEW_VALUES):
-            if not self._are_typos(column, text):
-                self._problems.append(Problem(f"{found} Write it as a number."))
+        if _is_mostly_numbers(column) and (most <= 2 or classes > FEW_VALUES):
+            if not self._are_typos(column):
+                self._problems += stray_text(self._table, [column])
         elif classes <= most and not other:
             self._note_look_alikes(column)
         elif self._wanted.classifier and not other:
@@ -186,11 +204,10 @@ class _Selection:
     def _check_text(self, column: pd.Series) -> None:
         if not (text := is_text(column)).any():
             return
-        found = _first_text(self._table, column, text)
-        is_numeric = text.sum() < column.notna().sum() / 2
+        found, is_numeric = _first_text(self._table, column), _is_mostly_numbers(column)
         # Words that are common among a few numbers, as in 2, 4 and more, are categories too.
         is_graded = column.nunique() <= FEW_VALUES and text.sum() > max(2, len(text) / 10)
-        if is_numeric and not is_graded and self._are_typos(column, text):
+        if is_numeric and not is_graded and self._are_typos(column):
             return
         other = "numbers and words" if is_numeric and column.nunique() > FEW_VALUES else None
         if other := other or other_than_categories(column):
@@ -215,12 +232,12 @@ class _Selection:
             text = f"in column {column.name!r}, {pair[0]!r} and {pair[1]!r} count as two values."
             self._table.notes.append(text)
 
-    def _are_typos(self, column: pd.Series, text: pd.Series) -> bool:
+    def _are_typos(self, column: pd.Series) -> bool:
         """Take a few words in a column of numbers for gaps, if there are just a few."""
-        words = list(column[text].unique())
+        words = list(column[is_text(column)].unique())
         if len(words) > _FEW_TYPOS or not all(word.isprintable() for word in words):
             return False
-        found = _first_text(self._table, column, text)
+        found = _first_text(self._table, column)
         advice = "Write it as a number, or leave out its row with --missing and --drop-missing."
         self._report(column.name, "typos", f"{found} {advice}", missing=words, drop_missing=True)
         # The option holds for every column.
@@ -254,13 +271,8 @@ class _Selection:
                 f"{_first_gap(self._table, worst)} So are too many others",
             )
             del gaps[worst.name]
-        for name in gaps.columns[gaps.any()] if not (self._drops_rows and whole.any()) else ():
-            advice = (
-                f"Fill it in, or leave out such rows ({gaps[name].sum():,}) with --drop-missing."
-            )
-            fix = {"drop_missing": True} if whole.any() else {}
-            found = _first_gap(self._table, self._columns[name])
-            self._report(name, "gaps", f"{found} {advice}", **fix)
+        if not (self._drops_rows and whole.any()):
+            self._problems += gaps_in(self._table, self._columns.values(), bool(whole.any()))
         return whole
 
     def _report(self, name: str, kind: str, text: str, **fix: Any) -> None:
@@ -273,26 +285,22 @@ class _Selection:
 
     def _spelled(self, name: str) -> str:
         """Return a column's name, or its number if the name cannot be typed or is not its alone."""
-        names = list(self._table.frame.columns)
-        is_shared = any(other.startswith(f"{name} (column ") for other in names)
-        return name if name.isprintable() and not is_shared else str(names.index(name) + 1)
+        if name.isprintable() and columns_named(self._table, name) == [name]:
+            return name
+        return str(self._table.frame.columns.get_loc(name) + 1)
 
 
 def _split(table: Table, names: str) -> list[str]:
     """Split a list of names at its commas, unless it is one column's name."""
-    is_one = any(name.casefold() == names.casefold() for name in table.frame.columns)
-    return [names] if is_one else names.split(",")
+    return [names] if columns_named(table, names) else names.split(",")
 
 
-def _encoded(column: pd.Series) -> pd.Series | pd.DataFrame:
-    if (column := retyped(column)).dtype.kind != "O":
-        return column
-    levels = column.map(lambda cell: cell if isinstance(cell, str) else f"{cell:g}")
-    return pd.get_dummies(levels, prefix=column.name, prefix_sep="=", dtype=float)
+def _is_mostly_numbers(column: pd.Series) -> bool:
+    return bool(is_text(column).sum() < column.notna().sum() / 2)
 
 
-def _first_text(table: Table, column: pd.Series, text: pd.Series) -> str:
-    row = text.idxmax()
+def _first_text(table: Table, column: pd.Series) -> str:
+    row = is_text(column).idxmax()
     place = f"{table.source}, row {row}, column {column.name!r}"
     return f"{place}: {column[row][:40]!r} is text or a date, not a number."
 

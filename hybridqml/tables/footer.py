@@ -9,8 +9,7 @@ import pandas as pd
 
 from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
-from hybridqml.tables.table import all_retyped, is_text
-from hybridqml.tables.text.names import could_be_index
+from hybridqml.tables.table import all_retyped, counts_rows, is_text
 
 _MAX_ROWS = 12
 _MIN_BODY = 3
@@ -83,7 +82,8 @@ def _sums_up(row: pd.Series, body: pd.DataFrame) -> bool:
             continue
         values = body[name].to_numpy()
         values = values[np.isfinite(values)]
-        if len(values) < _MIN_BODY or not np.ptp(values) or could_be_index(body[name]):
+        is_index = str(name).lower() == "index" or (len(body) > 3 and counts_rows(body[name]))
+        if len(values) < _MIN_BODY or not np.ptp(values) or is_index:
             continue
         with np.errstate(over="ignore", invalid="ignore"):
             total, mean, spread = values.sum(), values.mean(), values.std()

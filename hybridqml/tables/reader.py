@@ -116,7 +116,7 @@ def _from_text(text: io.TextIOBase, table: Table, options: ReadOptions) -> Any:
     if "%%matrixmarket" in head[:1000].lower():
         return matrix_market.read_matrix_market(text)
     if arff.is_arff(head):
-        return arff.read_arff(text, table.notes)
+        return arff.read_arff(text)
     if not options.delimiter and libsvm.is_libsvm(head):
         return libsvm.read_libsvm(text, table)
     return read_delimited(text, table, options)

@@ -20,15 +20,31 @@ _LONGEST_VALUE = 16
 def of_whole(table: Table) -> list[str]:
     """Return the summary of a table from which no columns were chosen, such as a matrix."""
     rows, width = (table.frame if table.sparse is None else table.sparse).shape
-    heading = f"Read {table.source}: {counted(rows, 'row')}, {counted(width, 'column')}."
+    heading = f"Read {table.source}: {_counted(rows, 'row')}, {_counted(width, 'column')}."
     columns = dict(table.frame.items())
     if table.sparse is not None:
         columns = {"listed entries": pd.Series(table.sparse.data)} if table.sparse.nnz else {}
     most = 1 if all(name.startswith("column ") for name in columns) else _MOST_LINES
-    return [heading, *describe(columns, slice(None), {}, most)]
+    return [heading, *_describe(columns, slice(None), {}, most)]
 
 
-def describe(
+def of_chosen(
+    table: Table,
+    columns: Mapping[str, pd.Series],
+    rows: pd.Series,
+    features: int,
+    roles: Mapping[str, str],
+) -> list[str]:
+    """Return the summary of some columns and rows. `roles` has the columns that are no feature."""
+    facts = [f"{rows.sum():,} of {_counted(len(rows), 'row')}", _counted(features, "feature")]
+    facts += [f"{role} {name!r}" for name, role in roles.items()]
+    return [
+        f"Read {table.source}: {', '.join(facts)}.",
+        *_describe(columns, rows.to_numpy(), roles),
+    ]
+
+
+def _describe(
     columns: Mapping[str, pd.Series], rows: Any, roles: Mapping[str, str], most: int = _MOST_LINES
 ) -> list[str]:
     """Return a line for each column, or for `most` of them and one for the rest.
@@ -41,7 +57,9 @@ def describe(
     shown = set(ranked if len(ranked) <= most else ranked[: max(most - 1, 0)])
     lines = [["column", "kind", "range", "gaps"]]
     for name in filter(shown.__contains__, columns):
-        title = printable(_cut(name, _LONGEST_NAME)) + roles.get(name, "")
+        title = printable(_cut(name, _LONGEST_NAME)) + (
+            f" ({roles[name]})" if name in roles else ""
+        )
         lines.append([title, *_content([columns[name]], rows), f"{gaps[name]:,}"])
     if rest := [name for name in columns if name not in shown]:
         title = f"{len(rest):,} more" if shown else f"all {len(rest):,}"
@@ -51,7 +69,7 @@ def describe(
     return ["  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
 
 
-def counted(count: int, noun: str) -> str:
+def _counted(count: int, noun: str) -> str:
     """Return a count with its noun."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
@@ -75,7 +93,7 @@ def _content(columns: Sequence[pd.Series], rows: Any) -> tuple[str, str]:
     if ends:
         return kind, f"{_shown(np.min(ends))} to {_shown(np.max(ends))}"
     if values and len(columns) == 1:
-        return kind, f"{counted(len(values), 'value')}: {listed(values, 3)}"
+        return kind, f"{_counted(len(values), 'value')}: {listed(values, 3)}"
     return kind, ""
 
 

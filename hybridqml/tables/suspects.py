@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hybridqml.tables.problems import listed
-from hybridqml.tables.table import is_whole
+from hybridqml.tables.table import counts_rows, is_whole
 
 _MIN_LEVELS = 5  # among fewer, any value can lie far from the others
 _MOST_CODES = 3
@@ -28,7 +28,7 @@ def is_identifier(column: pd.Series) -> bool:
         return values > 2
     if _MAYBE_KEY.fullmatch(name):
         return values >= 0.9 * len(column)
-    return column.iloc[0] in (0, 1) and bool((np.diff(column) == 1).all())
+    return counts_rows(column)
 
 
 def notes_on_codes(columns: Mapping[str, pd.Series]) -> list[str]:
@@ -51,25 +51,15 @@ def notes_on_codes(columns: Mapping[str, pd.Series]) -> list[str]:
 
 def _codes_in(values: np.ndarray) -> list[float]:
     """Return the ends of the range that look made up, and stand apart from all other values."""
-    if len(values) <= _MIN_LEVELS:
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) <= _MIN_LEVELS:
         return []
-    ends = {float(end): values == end for end in (values.min(), values.max())}
-    odd = [
+    # Both ends are left out of the range, for both may be codes. A few values say little about it.
+    low, high = float(levels[1]), float(levels[-2])
+    far = (high - low) * (0.5 if len(levels) > 20 else 3)
+    return [
         end
-        for end, rows in ends.items()
-        if _NINES.fullmatch(f"{end:.15g}") or (end.is_integer() and rows.sum() > 1)
+        for end, count in zip(levels[[0, -1]].tolist(), counts[[0, -1]], strict=True)
+        if not low - far <= end <= high + far
+        and (_NINES.fullmatch(f"{end:.15g}") or (end.is_integer() and count > 1))
     ]
-    inner = np.unique(values)[1:-1] if odd else ()
-    if len(inner) < _MIN_LEVELS - 1:
-        return []
-    codes = []
-    for end in odd:
-        # A code at the other end must not widen the range that this one is held against.
-        rest = np.union1d(inner, [other for other in ends if other not in odd])
-        with np.errstate(over="ignore"):
-            distance = max(rest[0] - end, end - rest[-1])
-            is_far = distance > (1 if len(rest) >= 20 else 3) * np.ptp(rest)
-            is_lone_negative = end < 0 <= rest[0] and distance > 10 * np.median(np.diff(rest))
-        if is_far or is_lone_negative:
-            codes.append(end)
-    return codes

@@ -88,6 +88,12 @@ def is_whole(column: pd.Series) -> bool:
     return column.dtype.kind == "f" and bool((column == column.round()).all())
 
 
+def counts_rows(values: Any) -> bool:
+    """Return whether numbers go up in ones from 0 or 1."""
+    values = np.asarray(values)
+    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
+
+
 def retyped(column: pd.Series) -> pd.Series:
     """Return a column as floats, if no text is left in it."""
     if column.dtype.kind in "fc" or is_text(column).any():

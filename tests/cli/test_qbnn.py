@@ -79,6 +79,15 @@ def test_new_rows_are_matched_by_name_and_encoded_as_in_training(command, csv, t
     assert command("qbnn", csv(cars), "--one-hot", "--binarize", "--out", out) == 0
     scores = command.json("qbnn", csv(cars), "--apply", out)["scores"]
     assert scores["class_confusion"] == [[6, 0], [0, 6]]
+    assert (
+        command.json("qbnn", csv(cars.rename(columns=str.upper)), "--apply", out)["scores"]
+        == scores
+    )
+    assert "12 of 12 rows, 3 features, target 'FATE'" in command.err
+    assert command("qbnn", csv(cars.replace("keep", "Keep")), "--apply", out) == 0
+    assert "never saw the class(es) 'Keep'" in command.err
+    assert command("qbnn", csv(cars.replace({"age": {8: "old"}})), "--apply", out) == 1
+    assert "row 4, column 'age': 'old' is text" in command.err
 
     new = pd.DataFrame({"age": [7, None, 20], "owner": list("xyz"), "colour": "red"})
     found = command.corrected("qbnn", csv(new), "--apply", out, "--out", tmp_path / "p.csv")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hybridqml import LimitError
 from hybridqml.tables.columns import Wanted, select
 from hybridqml.tables.options import ReadOptions
 from hybridqml.tables.reader import open_table
@@ -189,11 +190,35 @@ def test_thousands_are_offered_only_on_evidence(command, file):
         "# a b\n# -----\n1.5 2\n3 4\n",
         "# a,b\n# saved on Monday\n1.5,2\n3,4\n",
         "day;a;b\n07.03;1,5;2\n12.11;3;4\n",
+        "```csv\nday,a,b\nMon,1.5,2\nTue,3,4\n```\n",
+        "a   b\n--- ---\n1.5 2\n=====\n3   4\n",
+        "a,b\n\uff11\uff0e\uff15,2\n3,\uff14\n",
     ],
 )
 def test_names_and_numbers_survive(content, file):
     frame = read(file(content)).frame.drop(columns="day", errors="ignore")
     assert frame.to_dict("list") == {"a": [1.5, 3], "b": [2, 4]}
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("4.5,1,(2)\n1,3,0\n2-,0,7\n", [[4.5, 1, -2], [1, 3, 0], [-2, 0, 7]]),
+        ("1,2,\n3,4\n5,6,\n", [[1, 2], [3, 4], [5, 6]]),
+        ("1,2\n#DIV/0!,4\n5,6\n", [[1, 2], [np.nan, 4], [5, 6]]),
+        ("Survey,2024,\n1.5,2,3,\n4,5,7,\n", [[1.5, 2, 3], [4, 5, 7]]),
+    ],
+)
+def test_numbers_without_names(content, values, file):
+    frame = read(file(content)).frame
+    np.testing.assert_array_equal(frame, values)
+    assert frame.columns[0] == "column 1"
+
+
+def test_a_long_text_file_stops_at_the_limit(file, monkeypatch):
+    monkeypatch.setattr("hybridqml.tables.table.MAX_CELLS", 10)
+    with pytest.raises(LimitError, match="past the limit"):
+        read(file("1.5,2\n" * 6))
 
 
 def test_an_empty_column_is_no_target_and_surnames_are_no_features(command, file):

@@ -10,7 +10,6 @@ from itertools import islice
 import arff
 import pandas as pd
 
-from hybridqml.tables.problems import listed
 from hybridqml.tables.table import all_retyped, check_size, numbered, read_as
 from hybridqml.tables.text.cells import is_number, split_unit, to_values
 from hybridqml.tables.text.names import distinct
@@ -27,7 +26,7 @@ def is_arff(head: str) -> bool:
     return next((x for x in lines if x and x[0] != "%"), "").lower().startswith("@relation")
 
 
-def read_arff(text: io.TextIOBase, notes: list[str]) -> pd.DataFrame:
+def read_arff(text: io.TextIOBase) -> pd.DataFrame:
     """Return the attributes as columns. Nominal values that are all numbers count as numbers."""
     with read_as("valid ARFF"):
         content = arff.load(_with_plain_types(text), return_type=arff.DENSE_GEN)
@@ -37,12 +36,7 @@ def read_arff(text: io.TextIOBase, notes: list[str]) -> pd.DataFrame:
             cells = pd.DataFrame(chunk, dtype=object)
             parts.append(pd.DataFrame({i: _values(cells[i], attributes[i][1]) for i in cells}))
     frame = numbered(pd.concat(parts) if parts else pd.DataFrame())
-    frame = all_retyped(frame).set_axis(distinct(name for name, _ in attributes), axis=1)
-    kinds = zip(frame.columns, attributes, strict=True)
-    nominal = [name for name, (_, kind) in kinds if isinstance(kind, list) and len(kind) > 2]
-    if coded := [name for name in nominal if frame[name].dtype.kind == "f"]:
-        notes.append(f"the nominal values of {listed(coded)} are read as numbers.")
-    return frame
+    return all_retyped(frame).set_axis(distinct(name for name, _ in attributes), axis=1)
 
 
 def _values(cells: pd.Series, kind: str | list[str]) -> pd.Series:

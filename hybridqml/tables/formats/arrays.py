@@ -46,7 +46,6 @@ def read_npz(archive: zipfile.ZipFile, table: Table, options: ReadOptions) -> An
     if len(names) == 2 and not options.is_matrix:
         (target, y), (_, X) = sorted(arrays.items(), key=lambda pair: pair[1].size)
         if X.ndim == 2 and y.shape in ((len(X),), (len(X), 1)):
-            table.notes.append(f"took the array {target!r} as the last column.")
             table.has_label = True
             return from_typed(pd.DataFrame(X).assign(**{target: y.ravel()}))
     raise InputError(f"name one array with --sheet, or save X and y. It holds: {names[:20]}.")

@@ -33,7 +33,6 @@ def read_libsvm(text: io.TextIOBase, table: Table) -> pd.DataFrame:
         X, y = load_svmlight_file(content, zero_based=True)
     first = int(0 not in X.indices)
     check_size(X.shape[0], X.shape[1] - first + 1)
-    table.notes.append("read as libsvm, with its label as the last column.")
     table.has_label = True
     names = [f"feature {index}" for index in range(first, X.shape[1])]
     return numbered(pd.DataFrame(X[:, first:].toarray(), columns=names).assign(label=y))

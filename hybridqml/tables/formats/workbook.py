@@ -19,7 +19,6 @@ from hybridqml.tables.text.cells import is_number, split_unit, tidy, to_number
 from hybridqml.tables.text.decimal_mark import detect_decimal
 
 _MAX_BYTES = 2**28
-_ERROR = re.compile(r"#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!|N/A)")
 
 Sheet: TypeAlias = dict[int, tuple[Any, ...]]  # the filled rows, up to their last filled cells
 
@@ -84,14 +83,14 @@ def _numbers_in(sheet: Sheet) -> int:
 
 
 def _typed_numbers(sheet: Sheet, decimal: str | None) -> dict[str, str]:
-    """Return what stands for Excel's errors, and for numbers that are stored as text."""
+    """Return the numbers that are stored as text, rewritten with a decimal point."""
     texts = {cell for row in sheet.values() for cell in row if isinstance(cell, str)}
     typed = {text for text in texts if re.search("[.,]", text) and is_number(tidy(text))}
     columns = zip_longest(*sheet.values()) if typed and not decimal else ()
     mark = decimal or detect_decimal(
         ([tidy(cell) for cell in column if cell in typed] for column in columns), "\t"
     )
-    cells = dict.fromkeys(filter(_ERROR.fullmatch, texts), "#N/A")
+    cells = {}
     for text in typed:
         bare, unit = split_unit(tidy(text))
         if (value := to_number(bare, mark)) is not None:

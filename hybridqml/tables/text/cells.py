@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "--", "."}
+_MISSING |= {"#null!", "#div/0!", "#value!", "#ref!", "#name?", "#num!"}  # Excel's errors
 # Marks of a missing number that can be ordinary values in a column of text.
 WORDS_TOO = {"na", "none", "-", "--"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _INVISIBLE = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None})
+_FULL_WIDTH = str.maketrans("．，＋－", ".,+-")  # Python reads such digits by itself
+_DEBIT = re.compile(r"\((.+)\)|(.+)-")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}(?:[\s'’]\d{3})+(?:[.,]\d*)?")
 _PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
 _GROUPED = {
@@ -37,13 +40,17 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
+def signed(cell: str) -> str:
+    """Return (5) or 5-, as ledgers write a negative number, with a minus sign before it."""
+    return f"-{found[1] or found[2]}" if (found := _DEBIT.fullmatch(cell)) else cell
+
+
 def split_unit(cell: str) -> tuple[str, str]:
     """Return an amount's number, and its currency or "%". Any other cell has the unit ""."""
-    is_debit = cell[:1] + cell[-1:] == "()"  # as accountants write a negative amount
-    found = _AMOUNT.fullmatch(cell[1:-1] if is_debit else cell)
+    found = _AMOUNT.fullmatch(signed(cell))
     if not found or bool(found[2]) == bool(found[4]):
         return cell, ""
-    return "-" * is_debit + found[1] + found[3], found[2] or found[4]
+    return found[1] + found[3], found[2] or found[4]
 
 
 def to_number(cell: str, decimal: str, allow_complex: bool = False) -> float | complex | None:
@@ -52,6 +59,7 @@ def to_number(cell: str, decimal: str, allow_complex: bool = False) -> float | c
         return math.nan
     if cell.lower() in _TRUTH:
         return _TRUTH[cell.lower()]
+    cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
     thousands = "," if decimal == "." else "."
     if _SPACED_THOUSANDS.fullmatch(cell):
         cell = re.sub(r"[\s'’]", "", cell)

@@ -50,9 +50,8 @@ def _decimals_or_thousands(column: list[str], mark: str, delimiter: str) -> Tabl
     example = next(cell for cell in cells if mark in cell)
     plain = [len(bare) for cell in cells if (bare := cell.lstrip("+-")).isdecimal()]
     # Beside 870, 12.480 is grouped: with three decimals the other would be 870.000.
-    has_padding = any(mark in cell and cell.endswith("0") for cell in cells)
     digits = max(plain, default=0)
-    is_grouped = digits == 3 or (digits < 3 and (delimiter == "," or bool(plain and has_padding)))
+    is_grouped = digits == 3 or (digits < 3 and delimiter == ",")
     readings = (f"--decimal {each} for {to_number(example, each, True):.15g}" for each in ".,")
     text = f"in {example}, the {mark!r} could mark decimals or thousands. Pass "
     fix = {"decimal": _OTHER[mark] if is_grouped else mark}

@@ -2,29 +2,17 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from collections import Counter
 
-from hybridqml.errors import InputError
 from hybridqml.tables.options import WHITESPACE
-from hybridqml.tables.text.cells import is_number, tidy
+from hybridqml.tables.text.cells import is_number
+from hybridqml.tables.text.rows import split_rows
 
 NO_DELIMITER = "\x1f"
 
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE, NO_DELIMITER)  # earlier ones win a tie
 _JUDGED_LINES = 200
-
-
-def split_rows(lines: list[str], delimiter: str) -> list[list[str]]:
-    """Return the tidy cells of each record."""
-    if delimiter == WHITESPACE:
-        lines, delimiter = [re.sub(r"[ \t]+", " ", line.strip(" \t\n")) for line in lines], " "
-    try:
-        records = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise InputError(f"it is not a table ({error}). Check its quotation marks.") from error
-    return [[tidy(cell) for cell in record] for record in records]
 
 
 def detect_delimiter(lines: list[str], decimal: str | None) -> str:
@@ -61,6 +49,8 @@ def _score(lines: list[str], delimiter: str) -> tuple[float, bool]:
     if not rows:
         return 0.0, False
     width, even = Counter(map(len, rows)).most_common(1)[0]
+    if width == 1 and any(re.search(r"\d,\s*$", line) for line in lines):
+        return 0.0, False  # spare commas follow cells, so "1,2," is no decimal
     cells = [cell for row in rows for cell in row if cell]
     return even * (1 - sum(map(_hides_a_delimiter, cells)) / len(cells)), width > 1
 

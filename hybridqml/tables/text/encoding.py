@@ -55,7 +55,10 @@ def detect_encoding(path: Path, given: str | None, notes: list[str]) -> str:
 def _unmarked_utf16(head: bytes) -> str:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 16:
-        raise InputError("it is not text. Save it as CSV, Parquet, .xlsx or .npy.")
+        raise InputError(
+            f"it is not text, for byte {head.index(0) + 1:,} is zero. If it was text once, remove "
+            "such bytes. Otherwise save it as CSV, Parquet, .xlsx or .npy."
+        )
     return "utf-16-be" if even > odd else "utf-16-le"
 
 

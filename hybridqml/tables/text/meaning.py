@@ -7,59 +7,39 @@ import re
 
 import pandas as pd
 
-from hybridqml.tables.problems import listed
 from hybridqml.tables.table import retyped
-from hybridqml.tables.text.cells import WORDS_TOO, split_unit, to_number
-from hybridqml.tables.text.names import distinct
+from hybridqml.tables.text.cells import WORDS_TOO, signed, split_unit, to_number
 
 _CODE = re.compile(r"[A-Z][A-Z\d]{1,4}")
-_DEBIT = re.compile(r"\((\d.*)\)|(\d.*)-")  # negative numbers, as ledgers write them
-_HOW = {"%": "5% is read as 0.05", "": "(5) and 5- are read as -5"}
 
 
-def settle(frame: pd.DataFrame, decimal: str, notes: list[str]) -> None:
-    """Give such cells their values in place, and say so once for all columns that are alike."""
-    said: dict[str, list[str]] = {}
-    for index, name in enumerate(distinct(frame.columns)):
-        if (column := frame.iloc[:, index]).dtype.kind == "O":
-            values, note = _meanings(column, decimal)
-            column = column.mask(column.isin(list(values)), column.map(values))
-            frame.isetitem(index, retyped(column))
-            said.setdefault(note, []).append(name)
-    notes += [f"in {listed(names)}, {note}" for note, names in said.items() if note]
-
-
-def _meanings(column: pd.Series, decimal: str) -> tuple[dict[str, float], str]:
-    """Return the numbers and gaps that a column's strings stand for, and a note."""
+def settled(column: pd.Series, decimal: str) -> pd.Series:
+    """Return a whole column with numbers and gaps for the strings that stand for them."""
+    if column.dtype.kind != "O":
+        return column
     counts = column.value_counts(sort=False).to_dict()
     marks = [cell for cell in counts if isinstance(cell, str) and cell.lower() in WORDS_TOO]
     words = [cell for cell in counts if isinstance(cell, str) and cell not in marks]
-    plain = [cell for cell in counts if not isinstance(cell, str)]
-    amounts, unit = _amounts(words, decimal, has_numbers=bool(plain))
-    others = sum(counts[word] for word in words if word not in amounts)
-    # Beside 12%, a plain 15 could be 15% or 1500%.
-    if (unit == "%" and any(plain)) or 2 * others > sum(counts.values()):
-        amounts = {}
-    if amounts or not words:
-        how = _HOW.get(unit, f"amounts in {unit} are read as numbers")
-        return amounts | dict.fromkeys(marks, math.nan), f"{how}." if amounts else ""
-    gaps = {mark: math.nan for mark in marks if mark.lower() == "na"}
-    if "NA" in gaps and _are_codes(words):
-        del gaps["NA"]
-        return gaps, "'NA' is a category like the other codes; --missing NA makes it a gap."
-    return gaps, ""
+    values = _amounts(words, [cell for cell in counts if not isinstance(cell, str)], decimal)
+    if 2 * sum(counts[word] for word in words if word not in values) > sum(counts.values()):
+        values = {}
+    if words and not values:  # a column of text
+        marks = [m for m in marks if m.lower() == "na" and not (m == "NA" and _are_codes(words))]
+    values |= dict.fromkeys(marks, math.nan)
+    return retyped(column.mask(column.isin(list(values)), column.map(values)))
 
 
-def _amounts(words: list[str], decimal: str, has_numbers: bool) -> tuple[dict[str, float], str]:
-    """Return the amounts' values and their unit. Amounts in several units cannot be compared."""
+def _amounts(words: list[str], plain: list[float], decimal: str) -> dict[str, float]:
+    """Return the values of the words that are amounts, if all the column's can be compared."""
     amounts, units = {}, set()
     for word in words:
-        debit = _DEBIT.fullmatch(word) if has_numbers else None
-        bare, unit = split_unit(f"-{debit[1] or debit[2]}" if debit else word)
-        if (unit or debit) and (value := to_number(bare, decimal)) is not None:
+        bare, unit = split_unit(signed(word))
+        # With no plain numbers beside them, (1) and (2) are more likely labels.
+        if (unit or plain) and (value := to_number(bare, decimal)) is not None:
             amounts[word] = value.real / (100 if unit == "%" else 1)
             units.add(unit)
-    return (amounts, max(units, default="")) if len(units - {""}) <= 1 else ({}, "")
+    # Beside 12%, a plain 15 could be 15% or 1500%.
+    return {} if len(units - {""}) > 1 or ("%" in units and any(plain)) else amounts
 
 
 def _are_codes(words: list[str]) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
-import numpy as np
 import pandas as pd
 
 from hybridqml.tables.table import is_whole
@@ -14,14 +13,12 @@ from hybridqml.tables.table import is_whole
 def name_columns(frame: pd.DataFrame, has_header: bool, notes: list[str]) -> pd.DataFrame:
     """Drop empty margins and a saved index, and number the columns that have no name."""
     keep = [bool(name) or frame.iloc[:, i].notna().any() for i, name in enumerate(frame.columns)]
-    if not all(keep):
+    if any(keep) and not all(keep):
         notes.append(f"left out {keep.count(False)} empty column(s) without a name.")
         frame = frame.loc[:, keep]
     while has_header and frame.shape[1] > 1 and _is_saved_index(frame.iloc[:, 0]):
         notes.append("left out the first column, a saved row index.")
         frame = frame.iloc[:, 1:]
-    if has_header and not frame.columns[0]:
-        notes.append("kept the first column, which has no name, as data.")
     return frame.set_axis(distinct(frame.columns), axis=1)
 
 
@@ -44,10 +41,3 @@ def _is_saved_index(column: pd.Series) -> bool:
     if not name:
         return is_whole(column) or column.dtype.kind not in "fc"
     return bool(re.fullmatch(r"Unnamed: 0(\.\d+)?", name))
-
-
-def could_be_index(column: pd.Series) -> bool:
-    """Return whether a column that was kept is named like an index, or counts the rows."""
-    counts = (np.arange(len(column)) + start for start in (0, 1))
-    counts_rows = len(column) > 3 and any(np.array_equal(column, count) for count in counts)
-    return counts_rows or str(column.name).lower() == "index"

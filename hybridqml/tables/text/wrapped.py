@@ -3,60 +3,59 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
 from hybridqml.errors import InputError
 from hybridqml.tables.options import WHITESPACE
+from hybridqml.tables.table import check_size
 from hybridqml.tables.text.cells import is_number
-from hybridqml.tables.text.delimiter import split_rows
+from hybridqml.tables.text.rows import Row, is_blank, split_rows
 
 _MAX_LINES = 8
 _MIN_RECORDS = 3
 _REGULAR = 0.8  # of the lines; a damaged file must not pass for one with gaps
 
 
-@dataclass(frozen=True)
-class Wrapping:
-    """The row where the records begin, and the cells in each line of one."""
+def unwrapped(
+    text: io.TextIOBase, rows: list[Row], delimiter: str, notes: list[str]
+) -> io.StringIO | None:
+    """Return the text with each record on its last line, so that row numbers still hold."""
+    if (wrapping := _wrapping_of(rows)) is None:
+        return None
+    first, widths = wrapping
+    notes.append(f"joined every {len(widths)} lines into one record.")
+    joined, parts = io.StringIO(), list[str]()
+    separator = " " if delimiter == WHITESPACE else delimiter
+    text.seek(0)
+    for number, line in enumerate(text, start=1):
+        check_size(number // len(widths), sum(widths))
+        if number < first or is_blank(cells := next(split_rows([line], delimiter))):
+            joined.write(line)
+            continue
+        if (found := _width(cells)) != widths[len(parts)]:
+            raise InputError(
+                f"its records take {len(widths)} lines each, but row {number} has {found} "
+                f"cells where {widths[len(parts)]} are due. Fix that row."
+            )
+        parts.append(line.rstrip().removesuffix(separator))
+        if len(parts) == len(widths):
+            joined.write(separator.join(parts))
+            parts = []
+        joined.write("\n")
+    if parts:
+        raise InputError("its last record lacks a line. Complete or remove it.")
+    joined.seek(0)
+    return joined
 
-    first: int
-    widths: list[int]
 
-    def joined(self, lines: Iterable[str], delimiter: str, skipped: int) -> io.StringIO:
-        """Return the text with each record on its last line, so that row numbers still hold."""
-        text, parts = io.StringIO(), list[str]()
-        separator = " " if delimiter == WHITESPACE else delimiter
-        for number, line in enumerate(lines, start=1):
-            if number <= skipped + self.first or not line.strip():
-                text.write(line)
-                continue
-            if (found := _width(split_rows([line], delimiter)[0])) != self.widths[len(parts)]:
-                raise InputError(
-                    f"its records take {len(self.widths)} lines each, but row {number} has {found} "
-                    f"cells where {self.widths[len(parts)]} are due. Fix that row."
-                )
-            parts.append(line.rstrip().removesuffix(separator))
-            if len(parts) == len(self.widths):
-                text.write(separator.join(parts))
-                parts = []
-            text.write("\n")
-        if parts:
-            raise InputError("its last record lacks a line. Complete or remove it.")
-        text.seek(0)
-        return text
-
-
-def detect_wrapping(rows: list[list[str]]) -> Wrapping | None:
-    """Return how records wrap, if the lines' widths differ and repeat."""
-    filled = [index for index, row in enumerate(rows) if any(row)]
-    widths = np.array([_width(rows[index]) for index in filled])
-    counts = (sum(map(is_number, rows[index])) for index in filled)
-    start = next((k for k, count in enumerate(counts) if 2 * count > widths[k]), len(filled))
+def _wrapping_of(rows: list[Row]) -> tuple[int, list[int]] | None:
+    """Return the first row and the cells in each line of a record, if those differ and repeat."""
+    widths = np.array([_width(row.cells) for row in rows])
+    counts = (sum(map(is_number, row.cells)) for row in rows)
+    start = next((k for k, count in enumerate(counts) if 2 * count > widths[k]), len(rows))
     body = widths[start:]
-    if len({len(rows[index]) for index in filled[start:]}) == 1:
+    if len({len(row.cells) for row in rows[start:]}) == 1:
         return None  # an empty last cell is then a gap
     for lines in range(2, min(_MAX_LINES, len(body) // _MIN_RECORDS) + 1):
         pattern = body[:lines].tolist()
@@ -68,7 +67,7 @@ def detect_wrapping(rows: list[list[str]]) -> Wrapping | None:
             has_gaps = start and widths[start - 1] == max(pattern) < 2 * min(pattern)
             if has_gaps and not has_wrapped_header:
                 return None
-            return Wrapping(filled[start - lines * has_wrapped_header], pattern)
+            return rows[start - lines * has_wrapped_header].number, pattern
     return None
 
 
