@@ -19,6 +19,7 @@ from hybridqml.linalg.structures.operators import (
     with_parts,
 )
 from hybridqml.linalg.structures.reading import matrix_shape, structure_of, tensors_in
+from hybridqml.linalg.structures.structure import Structure
 from hybridqml.linalg.structures.views import View
 
 Value = TypeVar("Value")
@@ -87,6 +88,8 @@ class Follower(ABC):
 
     _source: _Source | None = None
     _values: Sequence[torch.Tensor] = ()  # the source's when last prepared, once it is trained
+    _wires: Sequence[Any] = ()
+    _words: Structure | None = None
 
     @abstractmethod
     def _prepare(self, A: ArrayLike) -> None:

@@ -227,7 +227,7 @@ class Solver(Follower):
         if self._scaling and rhs.any():
             columns = [column.x for column in self._read_columns(rhs)]
             x, norm = normalise(_joined([each.value for each in columns], rhs).ravel())
-            (read,) = self._sampler.read([swap_circuit(x, normalise(vector.ravel())[0])])
+            (read,) = self._inverter.sampler.read([swap_circuit(x, normalise(vector.ravel())[0])])
             found = readout.distance_of(
                 Outcome(read.frequencies, read.shots, Resources(), read.doubt)
             )

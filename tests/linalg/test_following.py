@@ -7,6 +7,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
+from problems import SAMPLES
 from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
@@ -96,3 +97,16 @@ def test_an_operator_that_was_built_before_a_cast_is_followed_or_refused():
     assert hq.solve(whole, B).x.tolist() == pytest.approx(true, abs=1e-3)
     with pytest.raises(hq.InputError, match="cannot be made again"):
         hq.solve(row, B)
+
+
+@pytest.mark.parametrize("name", ["hhl", "equilibrated", "bands", "words"])
+def test_a_released_solvers_pickle_still_answers(name):
+    """The sample holds (matrix, solver) pairs, from before solvers followed their matrix."""
+    A, solver = pickle.loads((SAMPLES / "solvers_v1.pkl").read_bytes())[name]
+    A, b = np.array(A), B.clone().requires_grad_()
+    x, found = np.linalg.solve(A, B.numpy()), solver.solve(b).x
+    assert found.tolist() == pytest.approx(x, abs=1e-3)
+    slopes = torch.autograd.grad(found.sum(), b)[0]
+    assert slopes.tolist() == pytest.approx(np.linalg.solve(A.T, [1, 1]), abs=1e-3)
+    assert solver.expectation(B, np.eye(2)).item() == pytest.approx(x @ x, rel=3e-3)
+    assert solver.distance(B, x).item() < 3e-3

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -106,6 +106,9 @@ class QSVT(Solver):
         refuse_gradient(kappa, "kappa")
         self._given_kappa = None if kappa is None else real_number(kappa, "kappa", 1)
         super().__init__(A, tol, backend, amplify)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_inverted": state["_structure"]} | state)
 
     def _prepare(self, A: ArrayLike) -> None:
         if self._shape[0] != self._shape[1]:

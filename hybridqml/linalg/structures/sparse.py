@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -32,6 +33,9 @@ class SparseMatrix(Structure):
         self.matrix, self._adjoint = matrix, matrix.T.conj(copy=False)
         self.size, self.is_complex = matrix.shape[0], matrix.dtype.kind == "c"
         self.entries = matrix.nnz
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"matrix": state.get("_matrix")} | state)  # its name in older pickles
 
     @property
     def is_hermitian(self) -> bool:
