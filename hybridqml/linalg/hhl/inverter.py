@@ -16,7 +16,7 @@ from hybridqml.linalg.inverter import Inverter
 
 MAX_CLOCK_QUBITS = 21
 
-_SPLIT_QUBITS = 8  # so many more than fit in memory, which takes about a quarter of an hour
+_SPLIT_QUBITS = 8  # so many more than fit in memory, which can take about an hour
 
 
 class EmbeddedInverter(Inverter):
