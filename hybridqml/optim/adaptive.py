@@ -6,6 +6,7 @@ import copy
 import hashlib
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -29,13 +30,14 @@ from hybridqml.circuits import experiments
 from hybridqml.errors import InputError, TooFewShotsError
 from hybridqml.linalg import readout
 from hybridqml.linalg.hhl.clock import MIN_CLOCK_QUBITS
-from hybridqml.linalg.hhl.embedding import Embedding
+from hybridqml.linalg.hhl.embedding import Embedding, embed_square
 from hybridqml.linalg.hhl.inverter import ClockInverter, EmbeddedInverter
 from hybridqml.linalg.hhl.textbook import TextbookInverter
 from hybridqml.linalg.inverter import Design, Inverter
 from hybridqml.linalg.results import Resources
 from hybridqml.optim.adaptive_rule import DistanceTest, Rule, hoffnagle, rate_by
 from hybridqml.optim.history import DistanceHistory, Measurement
+from hybridqml.optim.least_squares import LeastSquares
 from hybridqml.optim.problem import Problem, Quadratic
 from hybridqml.optim.problem_scheduler import ProblemScheduler
 from hybridqml.optim.progress import FreezeWatch
@@ -84,6 +86,7 @@ class QuantumAdaptiveLR(ProblemScheduler):
             the new rate. To resume from a checkpoint, pass it again.
         clock_qubits: Force the size of HHL's clock, whatever error that leaves.
         textbook: Run the thesis's HHL, with a Hadamard clock of that size and a rotation by 1/bin.
+            A square system that is not symmetric is dilated, as there.
 
     Attributes:
         history: The `Measurement`s so far, with `to_frame()` and `plot()`.
@@ -267,6 +270,15 @@ class QuantumAdaptiveLR(ProblemScheduler):
             raise InputError("The weights are not finite, so no test can compare them.")
         inverter = self._inverter(quadratic)
         return self._swap_test(inverter, quadratic)(inverter.block).circuit()
+
+    def _embedding_of(self, quadratic: Quadratic) -> Embedding:
+        """Take a square system as the thesis does: whole if it is symmetric, and else dilated."""
+        problem, shape = self._problem, quadratic.matrix.shape
+        if self._is_textbook and isinstance(problem, LeastSquares):
+            with suppress(InputError):  # a singular system has only a best fit
+                if shape[0] == shape[1] == problem._samples == problem._features:
+                    return embed_square(quadratic.matrix, quadratic.precision)
+        return super()._embedding_of(quadratic)
 
     def _inverter_of(self, embedding: Embedding) -> EmbeddedInverter:
         if self._clock is None:

@@ -78,16 +78,22 @@ class LeastSquares(Problem):
         )
 
     def _reduce(self, batches: Iterable[tuple[ArrayLike, ArrayLike]]) -> Array:
+        first: list[Array] = []
+
         def blocks(bar: Any) -> Iterator[Array]:
             for X, y in batches:
                 for block in self._blocks(X, y):
                     bar.update(len(block))
+                    if self._samples <= self._features:
+                        first.append(block)
                     yield block
             if not self._samples:
                 raise InputError("The loader gave no batches. Pass one with at least one row.")
 
         with progress_bar("Reducing", None, "row") as bar:
-            return triangle_of(blocks(bar))
+            triangle = triangle_of(blocks(bar))
+        # A square system is as small already, and the textbook HHL needs it as it was given.
+        return np.vstack(first) if self._samples == self._features else triangle
 
     def _blocks(self, X: ArrayLike, y: ArrayLike) -> Iterator[Array]:
         """Yield the checked rows of [X, 1, y], a few thousand at a time."""

@@ -93,9 +93,11 @@ class ProblemScheduler(QuantumScheduler):
 
     def _inverter(self, quadratic: Quadratic) -> EmbeddedInverter:
         if self._prepared is None or quadratic.key is None or self._prepared[0] != quadratic.key:
-            embedding = embed_factor(quadratic.matrix, quadratic.precision)
-            self._prepared = quadratic.key, self._inverter_of(embedding)
+            self._prepared = quadratic.key, self._inverter_of(self._embedding_of(quadratic))
         return self._prepared[1]
+
+    def _embedding_of(self, quadratic: Quadratic) -> Embedding:
+        return embed_factor(quadratic.matrix, quadratic.precision)
 
     def _inverter_of(self, embedding: Embedding) -> EmbeddedInverter:
         return inverter_for(embedding, self._sampler, self._tol)

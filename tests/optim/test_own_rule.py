@@ -14,7 +14,7 @@ A = A + 0.3 * torch.eye(4)  # so that no eigenvalue falls on a bin
 B = torch.tensor([3, 2, 1, 0.0]).double() / 2
 
 
-def build(**options):
+def build(A=A, **options):
     w = torch.zeros(4, dtype=torch.float64, requires_grad=True)
     optimizer = torch.optim.SGD([w], lr=0.02)
     return w, hq.QuantumAdaptiveLR(optimizer, hq.LeastSquares(A, B), every=2, **options)
@@ -91,8 +91,11 @@ def test_refusals(options, message):
 
 
 @pytest.mark.parametrize("clock", [5, 7])
-def test_the_textbook_hhl_is_the_thesis_circuit(clock):
-    w, scheduler = build(clock_qubits=clock, textbook=True)
+@pytest.mark.parametrize(
+    "A", [A, A.triu(), A - 3 * torch.eye(4)], ids=["definite", "asymmetric", "indefinite"]
+)
+def test_the_textbook_hhl_is_the_thesis_circuit(A, clock):
+    w, scheduler = build(A, clock_qubits=clock, textbook=True)
     train(w, scheduler, 1)
     expected = textbook_hhl(A, B, clock_qubits=clock, point=w.detach()).distance
     assert scheduler.history[0].value == pytest.approx(expected, abs=1e-9)
