@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
-_SETTLING_STEPS = 100
+SETTLING_STEPS = 100
+
+
+def settling(step: float) -> float:
+    """Return a decay from 1 that needs no end: in the long run, one over the root of the step."""
+    return (1 + step / SETTLING_STEPS) ** -0.5
 
 
 def envelope(step: int, total_steps: int | None, hold: float = 0.6, power: float = 1.0) -> float:
@@ -11,5 +16,5 @@ def envelope(step: int, total_steps: int | None, hold: float = 0.6, power: float
     It is 1 for the share `hold` of the run, and then falls as this power of the steps left.
     """
     if total_steps is None:
-        return (1 + step / _SETTLING_STEPS) ** -0.5
+        return settling(step)
     return min(max(total_steps - step, 1) / ((1 - hold) * total_steps), 1.0) ** power

@@ -253,7 +253,7 @@ def test_a_long_run_takes_shorter_steps():
         scheduler = hq.QuantumLayerwiseLR(Adam([w]), total_steps=total_steps)
         return run(scheduler, w.sum, 1).history[0].value["group 0"]
 
-    assert first_rate(16_000) == pytest.approx(first_rate(100) / 4, rel=0.02)
+    assert first_rate(8000) == pytest.approx(first_rate(100) / 4, rel=0.02)
 
 
 def test_a_surge_of_the_gradient_is_clipped_and_measured():

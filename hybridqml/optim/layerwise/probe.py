@@ -163,10 +163,14 @@ class Probe:
 
     def _shares(self, centre: Sample) -> Array:
         """Return each step over its group's size."""
+        lengths = np.array([move.length for move in self._moves])
         if centre.outputs is None:  # a bare cost's weights are often angles that start near zero
-            return np.array([move.length / max(move.size, _FULL_TURN) for move in self._moves])
+            return lengths / [max(move.size, _FULL_TURN) for move in self._moves]
         # Long steps inflate a network's weights, and must not earn longer ones by that.
-        return np.array([move.length / min(move.size, move.first_size) for move in self._moves])
+        sizes = np.array([min(move.size, move.first_size) for move in self._moves])
+        # Weights that start large, as embeddings do, earn longer steps only by the root of that.
+        typical = sizes / np.sqrt([sum(map(torch.numel, move.weights)) for move in self._moves])
+        return lengths / sizes * np.sqrt(typical / typical.min())
 
     def _both_ways(
         self, centre: Sample, positions: Array, gathered: Callable[[Any], list[Any]]
@@ -183,7 +187,8 @@ class Probe:
             for index in np.flatnonzero(positions != self._positions).tolist():
                 move, back = self._moves[index], float(positions[index]) - 1
                 for weight, change in zip(move.weights, move.changes, strict=True):
-                    torch.add(weight, change, alpha=back, out=self._trials[weight])
+                    # As add's alpha, a long reach would overflow 16 bits.
+                    torch.mul(change, back, out=self._trials[weight]).add_(weight)
         self._positions = positions
         self.passes += 1
         sample = self._run()

@@ -13,15 +13,16 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch.optim import SGD, Optimizer
+from torch.optim import Optimizer
 
 from hybridqml._inputs import Array
 from hybridqml.linalg.readout import Estimate
+from hybridqml.optim.envelope import SETTLING_STEPS, settling
 from hybridqml.optim.layerwise.probe import STRETCH, Reading
 
 _DAMPING = 0.1  # keeps the rates inside the edge, and the condition number small
 _MEMORY = 0.8  # the weight of a reading, over that of the next
-_LONG_RUN = 1000  # steps. Noisy steps add up as a random walk, so a longer run takes shorter ones
+_HEAD_START = 0.2  # of the run. A long run has no need of long first steps, which can kill units
 _RAMP = 4  # curvature changes fastest at first: measure after each 1/this of the steps so far
 
 
@@ -32,18 +33,22 @@ class Aim(NamedTuple):
     radius: float
 
 
-_PLAIN = Aim(2.0, 0.3)  # twice the best rate is the edge of stability, where training is fastest
-_NORMALISED = Aim(4.0, 0.15)  # a step that does not grow with the gradient is stable past that
-_MOMENTUM = Aim(_PLAIN.edge, 0.065)  # many steps in a row go the same way
-_LINEAR = Aim(1.0, np.inf)  # a linear model is safe at any distance, and has no use for noise
+_MOMENTUM = Aim(2.0, 0.11)  # at the edge of stability; many steps in a row go the same way
+_PLAIN = Aim(3.5, 0.38)  # steps that are normalised, or clipped in a surge, are stable past it
+_LINEAR_EDGE = 1.0  # a linear model has no flatter place for overshooting to take it to
 
 
-def aim_for(optimizer: Optimizer, total_steps: int | None) -> Aim:
-    """Return the aim that suits this optimizer's steps, and the run's length."""
-    aim = _PLAIN if isinstance(optimizer, SGD) else _NORMALISED
-    if any(g.get("momentum") or g.get("betas", [0])[0] for g in optimizer.param_groups):
-        aim = _MOMENTUM
-    return aim._replace(radius=aim.radius * min(_LONG_RUN / (total_steps or 1), 1.0) ** 0.5)
+def aim_for(optimizer: Optimizer, step: int, total_steps: int | None) -> Aim:
+    """Return the aim that suits this optimizer, at this point of the run.
+
+    Noisy steps add up as a random walk, so the radius shrinks as one over the root of their number.
+    """
+    has_momentum = any(g.get("momentum") or g.get("betas", [0])[0] for g in optimizer.param_groups)
+    aim = _MOMENTUM if has_momentum else _PLAIN
+    if total_steps is None:  # the envelope shrinks the whole rate in just that way
+        return aim
+    head_start = max(_HEAD_START * total_steps - SETTLING_STEPS, 0)
+    return aim._replace(radius=aim.radius * settling(step + head_start))
 
 
 @dataclass(frozen=True)
@@ -134,10 +139,13 @@ def update(
     if not reading.slope.all():  # a loss of exactly zero, all along the step
         return memory, None
     first_loss = float(reading.loss) if memory.first_loss is None else memory.first_loss
-    # The loss itself may hold the non-linearity, as a product of embeddings does. Then it rises.
+    if reading.is_linear:
+        aim = aim._replace(edge=_LINEAR_EDGE)
+    # It is safe at any distance, unless the loss holds the non-linearity. Then the loss rises.
     if reading.is_linear and reading.loss <= first_loss:
         # A saturated loss is flat too, so past the trust region a rate grows only step by step.
-        aim, most = _LINEAR, np.maximum(STRETCH * memory.rates[moved], aim.radius / reading.shares)
+        most = np.maximum(STRETCH * memory.rates[moved], aim.radius / reading.shares)
+        aim = aim._replace(radius=np.inf)
     memory = Memory(memory.rates, memory.sums.including(reading, moved, aim), first_loss)
     matrix, rhs = memory.sums.system(moved)
     solution = solve(matrix, rhs)

@@ -188,7 +188,8 @@ class QuantumLayerwiseLR(QuantumScheduler):
         if not moved.any():
             return memory
 
-        groups, aim = self.optimizer.param_groups, rule.aim_for(self.optimizer, self._total_steps)
+        groups = self.optimizer.param_groups
+        aim = rule.aim_for(self.optimizer, self.last_epoch, self._total_steps)
         sign = -1.0 if groups[0].get("maximize") else 1.0
         probe = Probe(list(compress(step.moves, moved)), step.closure, self._model, sign)
         with np.errstate(all="ignore"):  # a reading that is not finite is dealt with as a whole
