@@ -50,7 +50,7 @@ class Task:
     batch_size: int
     result: ClassVar[type[Result]] = NetworkRun
     measured: ClassVar = Method(
-        "quantum-layerwise", _layerwise, quantum=True, revision=1, keys=keys_of(QuantumLayerwiseLR)
+        "quantum-layerwise", _layerwise, quantum=True, revision=2, keys=keys_of(QuantumLayerwiseLR)
     )
     grid: ClassVar = 1e-4, 0.1
 

@@ -21,8 +21,9 @@ from hybridqml.optim.steps import Closure
 STRETCH = 4.0  # the factor by which a probe, or a rate, is changed when it shows nothing
 
 _RESOLVED = 10.0  # times the noise: a difference that can be trusted
-_BEND_RANGE = 10.0  # outputs usually bend by about a step's share, to within this factor
-_FULL_TURN = 2 * np.pi
+_BEND_ALLOWED = 3.0  # times a step's share: the usual bend of a network that is trained afresh
+_STRAIGHT = 0.1  # times a step's share: no more bend than a linear model's rounding
+_CONCAVE = 8.0  # times less radius, for a loss that is concave in the outputs
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Reading:
     @property
     def is_linear(self) -> bool:
         """Whether the outputs followed a straight line."""
-        return self.bend < 1 / _BEND_RANGE
+        return self.bend < _STRAIGHT
 
     @property
     def is_lost(self) -> bool:
@@ -138,11 +139,10 @@ class Probe:
             slope = np.abs(slope)
             # A loss that is concave in the outputs, as a policy's can be, sets no limit itself.
             fall = 2 * centre.loss - behind.loss - ahead.loss
-            shares *= STRETCH if fall > noise + bend * slope.sum() else 1
+            shares *= _CONCAVE if fall > noise + bend * slope.sum() else 1
             slope = slope.clip(noise)
             # A delicate model, such as a pretrained one, is held back by its bend.
-            mean_rate = np.average(rates, weights=np.sqrt(np.diag(curvature)) + 1e-300)
-            shares = np.maximum(shares, bend / _BEND_RANGE * rates / (reach * mean_rate))
+            shares *= max(1, bend / (_BEND_ALLOWED * reach * shares.max()))
             bend /= reach * min(move.length / move.size for move in self._moves)
         else:
             rows = np.eye(len(whole)) if len(whole) > 1 else ()
@@ -164,13 +164,13 @@ class Probe:
     def _shares(self, centre: Sample) -> Array:
         """Return each step over its group's size."""
         lengths = np.array([move.length for move in self._moves])
-        if centre.outputs is None:  # a bare cost's weights are often angles that start near zero
-            return lengths / [max(move.size, _FULL_TURN) for move in self._moves]
+        if centre.outputs is None:  # a bare cost's minimum may be at any distance
+            return lengths / [move.size for move in self._moves]
         # Long steps inflate a network's weights, and must not earn longer ones by that.
-        sizes = np.array([min(move.size, move.first_size) for move in self._moves])
-        # Weights that start large, as embeddings do, earn longer steps only by the root of that.
-        typical = sizes / np.sqrt([sum(map(torch.numel, move.weights)) for move in self._moves])
-        return lengths / sizes * np.sqrt(typical / typical.min())
+        sizes = np.array([move.first_size for move in self._moves])
+        # Nor must weights that start large, as embeddings and a norm's gains do.
+        roots = np.sqrt([sum(map(torch.numel, move.weights)) for move in self._moves])
+        return lengths / (roots * min(sizes / roots))
 
     def _both_ways(
         self, centre: Sample, positions: Array, gathered: Callable[[Any], list[Any]]

@@ -33,8 +33,8 @@ class Aim(NamedTuple):
     radius: float
 
 
-_MOMENTUM = Aim(2.0, 0.11)  # at the edge of stability; many steps in a row go the same way
-_PLAIN = Aim(3.5, 0.38)  # steps that are normalised, or clipped in a surge, are stable past it
+_MOMENTUM = Aim(2.0, 0.15)  # at the edge of stability; many steps in a row go the same way
+_PLAIN = Aim(3.5, 0.65)  # steps that are normalised, or clipped in a surge, are stable past it
 _LINEAR_EDGE = 1.0  # a linear model has no flatter place for overshooting to take it to
 
 
