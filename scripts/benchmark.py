@@ -16,6 +16,7 @@ SECTIONS = {
     "overlap-lengths": "overlap",
     "overlap-rivals": "overlap_rivals",
     "networks": "networks",
+    "clipped-rival": "networks",
     "fair-rivals": "networks",
     "fine-tuning": "networks",
     "steps": "schedulers",

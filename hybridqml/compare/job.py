@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from hybridqml.backend import Backend, describe
 from hybridqml.compare.results import Plain, Result
+from hybridqml.optim.layerwise.scheduler import QuantumLayerwiseLR
+from hybridqml.optim.overlap.scheduler import QuantumOverlapLR
 from hybridqml.optim.scheduler import QuantumScheduler
 
 
@@ -19,13 +21,13 @@ class Driver:
     """An optimizer, with any scheduler.
 
     Attributes:
-        advance: Steps the scheduler, given the step's loss and the function that computed it.
+        circuit_arguments: Those of the QNode that is trained, if one is.
         before_step: Sets the optimizer once the gradient exists.
     """
 
     optimizer: Optimizer
     scheduler: LRScheduler | None = None
-    advance: Callable[[Any, Any], None] | None = None
+    circuit_arguments: tuple[Any, ...] = ()
     before_step: Callable[[], None] | None = None
 
     def step(self, loss: Any, closure: Any = None) -> float:
@@ -35,9 +37,14 @@ class Driver:
         group = self.optimizer.param_groups[0]
         planned = float(group["lr"])
         self.optimizer.step()
-        if self.advance is not None:
-            self.advance(loss, closure)
+        if isinstance(self.scheduler, ReduceLROnPlateau):
+            self.scheduler.step(loss.item())
+        elif isinstance(self.scheduler, QuantumOverlapLR):
+            self.scheduler.step(*self.circuit_arguments)
         elif self.scheduler is not None:
+            for each in _within(self.scheduler):  # a chain passes no arguments on
+                if isinstance(each, QuantumLayerwiseLR):
+                    each._closure = closure
             self.scheduler.step()
         return planned if group.get("measured_lr") is None else float(group["measured_lr"])
 

@@ -1,4 +1,4 @@
-"""Users' own schedulers: what their functions are given, and how the results are stepped."""
+"""Users' own schedulers: what their functions are given, and what they must return."""
 
 from __future__ import annotations
 
@@ -11,15 +11,13 @@ from typing import Any, TypeAlias
 
 from torch import nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler
 
 from hybridqml._inputs import takes_one_argument
 from hybridqml.backend import Backend
 from hybridqml.compare.job import Driver, Method
 from hybridqml.errors import InputError
-from hybridqml.optim.layerwise.scheduler import QuantumLayerwiseLR
 from hybridqml.optim.least_squares import LeastSquares
-from hybridqml.optim.overlap.scheduler import QuantumOverlapLR
 
 SchedulerFactory: TypeAlias = Callable[..., LRScheduler]
 
@@ -97,13 +95,7 @@ def drive(
             f"A function in schedulers returned {type(scheduler).__name__}. It must take the "
             "optimizer and return a torch scheduler."
         )
-    if isinstance(scheduler, ReduceLROnPlateau):  # torch's one scheduler that takes the loss
-        return Driver(optimizer, scheduler, lambda loss, _: scheduler.step(loss.item()))
-    if isinstance(scheduler, QuantumLayerwiseLR):
-        return Driver(optimizer, scheduler, lambda _, closure: scheduler.step(closure))
-    if isinstance(scheduler, QuantumOverlapLR):
-        return Driver(optimizer, scheduler, lambda *_: scheduler.step(*circuit_arguments))
-    return Driver(optimizer, scheduler)
+    return Driver(optimizer, scheduler, circuit_arguments)
 
 
 @contextmanager

@@ -1,11 +1,13 @@
 """`QuantumLayerwiseLR` against tuned rates, tuning-free methods, and its own simpler forms."""
 
 import itertools
+import math
 import weakref
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from statistics import geometric_mean, median
+from statistics import geometric_mean, mean, median
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,7 @@ from torch.utils._pytree import tree_leaves
 import hybridqml as hq
 from benchmarks import tasks
 from benchmarks.measure import Log
-from benchmarks.task_groups import GROUPS
+from benchmarks.task_groups import GROUPS, SLOW
 from hybridqml.compare.engine import open_sweep
 from hybridqml.compare.job import Driver, Job, Method
 from hybridqml.compare.networks.examples import HELD_OUT, Examples, split
@@ -32,7 +34,8 @@ from hybridqml.compare.training import START_RATE, Start, train_on
 from hybridqml.linalg.readout import Estimate
 
 LAYERWISE = Task.measured
-SEEDS = (0, 1, 2)
+SEEDS = range(9)  # a small task's loss varies by a fifth from one seed to the next
+FEW_SEEDS = SEEDS[:3]
 BACKEND = hq.Backend(shots=20_000)
 TRAPEZOID = "best-trapezoid"
 RIVALS = (TRAPEZOID, "best-cosine", "best-constant", "Schedule-Free", "Prodigy", "Prodigy, free")
@@ -45,8 +48,9 @@ def networks(log: Log) -> None:
     ratios: dict[str, dict[str, float]] = {}
     for title, group in GROUPS.items():
         for name, make_task in group.items():
-            found = own_runs(spec := make_task(), log, FORMS[:2]) | rival_runs(
-                spec, log, [TRAPEZOID]
+            spec, seeds = make_task(), FEW_SEEDS if name in SLOW else SEEDS
+            found = own_runs(spec, log, FORMS[:2], seeds) | rival_runs(
+                spec, log, [TRAPEZOID], seeds
             )
             ours, losses = found["layerwise"], list(map(_loss, found.values()))
             ratios.setdefault(title, {})[name] = ratio = losses[0] / losses[2]
@@ -61,6 +65,19 @@ def networks(log: Log) -> None:
     log.figure("The worst task", max(max(each.values()) for each in ratios.values()), at_most=1.15)
 
 
+def clipped_rival(log: Log) -> None:
+    """Give SGD's trapezoid the scheduler's clip of a surging gradient."""
+    log.row("Task", FORMS[0], "clipped trapezoid", "ratio")
+    ratios = []
+    for name, make_task in (pair for group in GROUPS.values() for pair in group.items()):
+        if name not in SLOW and (spec := make_task()).optimizer is torch.optim.SGD:
+            found = own_runs(spec, log, FORMS[:1]) | rival_runs(spec, log, ["clipped"])
+            ours, theirs = map(_loss, found.values())
+            ratios.append(ours / theirs)
+            log.row(name, *(f"{x:.3g}" for x in (ours, theirs, ratios[-1])))
+    log.figure("Geometric mean", geometric_mean(ratios))
+
+
 def fair_rivals(log: Log) -> None:
     """Race every rival, and the scheduler from other starts, on four quick tasks."""
     log.row("Task", *FORMS, *RIVALS)
@@ -73,7 +90,9 @@ def fair_rivals(log: Log) -> None:
         log.figure(f"Geometric mean over {other}", geometric_mean(r[0] / r[index] for r in losses))
 
 
-def own_runs(spec: tasks.Task, log: Log, names: Sequence[str]) -> dict[str, list[NetworkRun]]:
+def own_runs(
+    spec: tasks.Task, log: Log, names: Sequence[str], seeds: Sequence[int] = SEEDS
+) -> dict[str, list[NetworkRun]]:
     """Run these forms of the scheduler."""
     in_one = partial(in_groups, 1, kind=spec.optimizer)
     forms = {
@@ -86,23 +105,25 @@ def own_runs(spec: tasks.Task, log: Log, names: Sequence[str]) -> dict[str, list
             START_RATE,
         ),
     }
-    with open_sweep(as_task(spec), SEEDS, BACKEND, n_jobs=-1, checkpoint=log.out / "ours") as sweep:
+    with open_sweep(as_task(spec), seeds, BACKEND, n_jobs=-1, checkpoint=log.out / "ours") as sweep:
         return {
-            name: sweep.run([sweep.job(method, {"lr": rate}, seed, spec.steps) for seed in SEEDS])
+            name: sweep.run([sweep.job(method, {"lr": rate}, seed, spec.steps) for seed in seeds])
             for name, (method, rate) in forms.items()
             if name in names
         }
 
 
-def rival_runs(spec: tasks.Task, log: Log, names: Sequence[str]) -> dict[str, list[NetworkRun]]:
+def rival_runs(
+    spec: tasks.Task, log: Log, names: Sequence[str], seeds: Sequence[int] = SEEDS
+) -> dict[str, list[NetworkRun]]:
     """Tune each rival as `compare_schedulers` does. Prodigy's authors ask for a rate of 1."""
     usual = spec.rate or (0.1 if spec.optimizer in (torch.optim.SGD, torch.optim.Adagrad) else 0.01)
-    tuned = [*SCHEDULES, Method("Schedule-Free", _schedule_free)]
+    tuned = [*SCHEDULES, Method("Schedule-Free", _schedule_free), Method("clipped", _clipped)]
     grids = {method.name: (method, ladder(usual / 4, usual * 4), True) for method in tuned}
     for name, build in (("Prodigy", _prodigy), ("Prodigy, free", _prodigy_free)):
         grids[name] = Method(name, build), [1.0], False
     task = _AveragedTask(**vars(as_task(spec)))
-    with open_sweep(task, SEEDS, n_jobs=-1, checkpoint=log.out / "rivals") as sweep:
+    with open_sweep(task, seeds, n_jobs=-1, checkpoint=log.out / "rivals") as sweep:
         return {
             name: tune(sweep, grids[name][0], spec.steps, *grids[name][1:])[0] for name in names
         }
@@ -113,7 +134,7 @@ def fine_tuning(log: Log) -> None:
     task = as_task(tasks.fine_tuning())
     plain = Job(SCHEDULES[0], {"lr": 1e-4}, 0, BACKEND, task.steps)
     measured = Job(LAYERWISE, {"lr": START_RATE}, 0, BACKEND, task.steps)
-    pairs = [[task.run(replace(j, seed=s)).seconds for j in (plain, measured)] for s in SEEDS]
+    pairs = [[task.run(replace(j, seed=s)).seconds for j in (plain, measured)] for s in FEW_SEEDS]
     log.figure("Plain training, s", median(pair[0] for pair in pairs))
     log.figure("With the scheduler, s", median(pair[1] for pair in pairs))
     log.figure("Ratio", median(ours / theirs for theirs, ours in pairs), at_most=1.5)
@@ -140,7 +161,7 @@ class _ClassicalSolve(hq.QuantumLayerwiseLR):
 
 def _measured(kind: type, optimizer: torch.optim.Optimizer, start: Start) -> Driver:
     scheduler = kind(optimizer, start.trained, total_steps=start.steps, backend=start.backend)
-    return Driver(optimizer, scheduler, lambda _, closure: scheduler.step(closure))
+    return Driver(optimizer, scheduler)
 
 
 def _classical_solve(start: Start, lr: float) -> Driver:
@@ -151,6 +172,17 @@ def in_groups(groups: int, start: Start, lr: float, kind: Any = torch.optim.Adam
     """Run the scheduler with at most so many groups."""
     optimizer = kind(hq.layer_groups(start.trained, groups), lr=lr)
     return _measured(hq.QuantumLayerwiseLR, optimizer, start)
+
+
+def _clipped(start: Start, lr: float) -> Driver:
+    driver, norms = SCHEDULES[-1].build(start, lr), deque(maxlen=10)
+
+    def clip(*_: object) -> None:
+        most = 2 * mean(norms) if norms else math.inf
+        norms.append(min(float(nn.utils.clip_grad_norm_(start.trained.parameters(), most)), most))
+
+    driver.optimizer.register_step_pre_hook(clip)
+    return driver
 
 
 def _prodigy(start: Start, lr: float) -> Driver:

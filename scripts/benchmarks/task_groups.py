@@ -15,6 +15,7 @@ from torch.nn import functional as F
 from torch.optim import SGD, Adagrad, RMSprop
 
 from benchmarks import tasks
+from benchmarks.later_tasks import LATER
 from benchmarks.tasks import Task, floats, mlp
 
 SHOTS = 1000
@@ -165,5 +166,7 @@ GROUPS = {
     | _under(SGD, tasks.torch_layer, tasks.next_word),
     "long runs": _named(long_regression, long_classification),
     "circuits with shots": _named(dressed_circuit, reuploading),
-    "later": _named(oscillators, multilabel, impedance),  # written after the rule was fixed
+    "others": _named(oscillators, multilabel, impedance),
+    "later": _named(*LATER),
 }
+SLOW = {"fine_tuning", "transformer", *GROUPS["long runs"], *GROUPS["circuits with shots"]}

@@ -114,6 +114,16 @@ def test_a_networks_schedulers_get_the_model_and_their_arguments():
     assert mine.measurements > 0
 
 
+def test_a_layerwise_scheduler_in_a_chain_gets_the_batch():
+    def warmed_up(optimizer, run):
+        ours = hq.QuantumLayerwiseLR(optimizer, run.model, total_steps=9, backend=run.backend)
+        return SequentialLR(optimizer, [ConstantLR(optimizer), ours], [3])
+
+    run = network_race(schedulers={"mine": warmed_up}).runs[-1]
+    assert run.measurements > 3
+    assert run.losses[-1] < run.losses[0] / 2
+
+
 def test_a_circuits_schedulers_get_the_qnode_and_its_arguments():
     @qml.qnode(qml.device("hybridqml.aer"), shots=100)
     def energy(angles):

@@ -32,7 +32,7 @@ def _overlap(start: Start, lr: float) -> Driver:
     scheduler = QuantumOverlapLR(
         optimizer, energy, backend=start.backend, synchronize=False, **options
     )
-    return Driver(optimizer, scheduler, lambda *_: scheduler.step(angles))
+    return Driver(optimizer, scheduler, (angles,))
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def _layerwise(start: Start, lr: float) -> Driver:
     scheduler = QuantumLayerwiseLR(
         optimizer, start.trained, backend=start.backend, synchronize=False, **options
     )
-    return Driver(optimizer, scheduler, lambda _, closure: scheduler.step(closure))
+    return Driver(optimizer, scheduler)
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,7 @@ class QuantumLayerwiseLR(QuantumScheduler):
         """
         if closure is not None and not callable(closure):
             raise InputError(f"closure is a {type(closure).__name__}. {NEEDS_CLOSURE}")
-        self._closure = closure
+        self._closure = closure or self._closure
         try:
             self._step_or_undo()
         finally:
