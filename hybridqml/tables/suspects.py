@@ -57,9 +57,11 @@ def _codes_in(values: np.ndarray) -> list[float]:
     # Both ends are left out of the range, for both may be codes. A few values say little about it.
     low, high = float(levels[1]), float(levels[-2])
     far = (high - low) * (0.5 if len(levels) > 20 else 3)
+    # A negative value among counts or ages need not be far, only well apart.
+    floor = min(low - 10 * float(np.median(np.diff(levels))), 0) if low >= 0 else -np.inf
     return [
         end
         for end, count in zip(levels[[0, -1]].tolist(), counts[[0, -1]], strict=True)
-        if not low - far <= end <= high + far
+        if not max(low - far, floor) <= end <= high + far
         and (_NINES.fullmatch(f"{end:.15g}") or (end.is_integer() and count > 1))
     ]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hybridqml import LimitError
+from hybridqml import InputError, LimitError
 from hybridqml.tables.columns import Wanted, select
 from hybridqml.tables.options import ReadOptions
 from hybridqml.tables.reader import open_table
@@ -219,6 +219,28 @@ def test_a_long_text_file_stops_at_the_limit(file, monkeypatch):
     monkeypatch.setattr("hybridqml.tables.table.MAX_CELLS", 10)
     with pytest.raises(LimitError, match="past the limit"):
         read(file("1.5,2\n" * 6))
+
+
+def test_a_file_far_past_the_limit_is_refused_unread(file, monkeypatch):
+    monkeypatch.setattr("hybridqml.tables.table.MAX_CELLS", 100_000)
+    monkeypatch.delattr(pd, "read_csv")
+    with pytest.raises(LimitError, match="past the limit"):
+        read(file("1.5,2\n" * 200_000))
+
+
+@pytest.mark.parametrize("row", [2, 3, 4, 5, 6])
+@pytest.mark.parametrize("extra", [",9", ",,9", ",,,9"])
+def test_a_long_row_is_refused_wherever_a_chunk_begins(row, extra, file, monkeypatch):
+    monkeypatch.setattr("hybridqml.tables.text.delimited._CHUNK_CELLS", 9)
+    lines = ["a,b", *(f"{k}.5,{k * k}{extra * (k == row)}" for k in range(30))]
+    with pytest.raises(InputError, match=f"row {row + 2} "):
+        read(file("\n".join(lines)))
+
+
+def test_minus_one_among_ages_gets_a_note(command, file):
+    ages = [-1, -1, *range(18, 76)]
+    assert command("compare", file({"age": ages, "y": STEADY * 2}), *QUICK) == 0
+    assert "--missing" in command.err
 
 
 def test_an_empty_column_is_no_target_and_surnames_are_no_features(command, file):

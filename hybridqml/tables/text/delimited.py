@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, islice, zip_longest
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -47,7 +48,7 @@ def read_delimited(text: io.TextIOBase, table: Table, options: ReadOptions) -> p
         rows = filled_rows(lines, delimiter, options.skip_rows)
     is_quoted = any(line.startswith('"') for line in lines[len(lines) // 2 + 1 :])
     layout = detect_layout(rows, is_quoted, options, table.notes)
-    check_size(1, layout.width)
+    check_size(_least_rows(text), layout.width)
 
     at_data = partial(_at_data, text, delimiter, options.skip_rows, layout.first)
     marked = _marked_columns(at_data(), delimiter)
@@ -80,6 +81,15 @@ def _sample(text: io.TextIOBase, skipped: int) -> list[str]:
             "full matrix as decimals, with writematrix or dlmwrite."
         )
     return lines
+
+
+def _least_rows(text: io.TextIOBase) -> float:
+    """Return a low estimate of a long file's rows, so that it can be refused unread."""
+    text.seek(0)
+    if len(head := text.read(_SAMPLE_CHARACTERS)) < _SAMPLE_CHARACTERS or not hasattr(text, "name"):
+        return 1
+    samples = Path(text.name).stat().st_size / len(head.encode(text.encoding, "replace"))
+    return max(0.9 * samples * head.count("\n"), 1)
 
 
 def _at_data(text: io.TextIOBase, delimiter: str, skipped: int, first: int) -> io.TextIOBase:
