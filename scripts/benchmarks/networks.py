@@ -83,7 +83,8 @@ def fair_rivals(log: Log) -> None:
     log.row("Task", *FORMS, *RIVALS)
     losses = []
     for make_task in (tasks.digits, tasks.friedman, tasks.autoencoder, tasks.cnn):
-        found = own_runs(spec := make_task(), log, FORMS) | rival_runs(spec, log, RIVALS)
+        spec = make_task()
+        found = own_runs(spec, log, FORMS, FEW_SEEDS) | rival_runs(spec, log, RIVALS, FEW_SEEDS)
         losses.append(list(map(_loss, found.values())))
         log.row(make_task.__name__, *(f"{loss:.3g}" for loss in losses[-1]))
     for index, other in enumerate((*FORMS[1:], *RIVALS), 1):

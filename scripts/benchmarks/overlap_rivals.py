@@ -13,6 +13,8 @@ import hybridqml as hq
 from benchmarks.measure import Log
 from hybridqml.compare.circuits.problems import PROBLEMS, Problem
 from hybridqml.compare.schedules import trapezoid
+from hybridqml.optim.envelope import envelope
+from hybridqml.optim.overlap.rule import _HOLD, _POWER
 
 SEEDS, STEPS, FLOOR = range(8), 30, 1e-6
 FEW_SHOTS = (
@@ -73,12 +75,16 @@ def _spsa(energy: qml.QNode, angles: np.ndarray, budget: int, seed: int) -> np.n
 
 
 def _natural_gradient(energy: qml.QNode, first: np.ndarray, budget: int, rate: float) -> np.ndarray:
-    """PennyLane's, with the block-diagonal metric, a warm-up and a decay."""
+    """PennyLane's, with the block-diagonal metric, a warm-up and our decay."""
     optimizer, angles = qml.QNGOptimizer(rate, lam=0.01), pnp.array(first)
 
     def step(share: float) -> None:
         nonlocal angles
-        optimizer.stepsize = rate * trapezoid(int(share * STEPS), STEPS)
+        now = int(share * STEPS)
+        decay = envelope(now, STEPS, _HOLD, _POWER) / envelope(
+            now, STEPS
+        )  # in the trapezoid's place
+        optimizer.stepsize = rate * trapezoid(now, STEPS) * decay
         angles = optimizer.step(energy, angles)
 
     _until_spent(energy.device, budget, step)

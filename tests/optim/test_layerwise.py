@@ -35,7 +35,7 @@ def first_measurement(backend=None, form="model", groups=2):
     G, b = 2 * changes.T @ changes / len(X), masks @ gradient**2
     matrix, rhs = G + 0.1 * np.diag(np.diag(G)), b  # the outputs show that it is linear
     if form == "bare":
-        matrix, rhs = matrix + np.diag(3.5 * b * np.sqrt(b) / 2.5 / 0.65), 3.5 * b
+        matrix, rhs = matrix + np.diag(3.5 * b * np.sqrt(b) / 2.5 / 0.35), 3.5 * b
 
     optimizer.step()
     scheduler.step(lambda: F.mse_loss((model.forward if form == "bare" else model)(X), y))

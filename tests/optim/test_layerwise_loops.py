@@ -256,6 +256,26 @@ def test_a_long_run_takes_shorter_steps():
     assert first_rate(8000) == pytest.approx(first_rate(100) / 4, rel=0.02)
 
 
+def test_neither_large_weights_nor_idle_rows_earn_an_embedding_a_higher_rate():
+    torch.manual_seed(0)
+    table, head = nn.Embedding(5000, 4), nn.Linear(4, 300, bias=False)
+    model, rows = nn.Sequential(table, head), torch.arange(8)
+    least = head.weight.detach().square().mean().sqrt().item()
+    scheduler = schedule(model, total_steps=100)
+    run(scheduler, lambda: model(rows).mean(), 1)
+    of_table, of_head = scheduler.history[0].value.values()
+    assert of_head / 2 < of_table <= 0.15 * least
+
+
+def test_sgd_lets_a_damped_layer_grow():
+    model, loss = small()
+    model[0].register_forward_hook(lambda _, __, output: output / 30)
+    first = model[0].weight.norm().item()
+    run(schedule(model, SGD, total_steps=200), loss, 200)
+    assert model[0].weight.norm() > 10 * first
+    assert loss() < 0.1
+
+
 def test_a_surge_of_the_gradient_is_clipped_and_measured():
     model, loss = small()
     scheduler = run(schedule(model, SGD, every=50), loss, 40)

@@ -13,6 +13,7 @@ from torch import nn
 
 from hybridqml._inputs import Array
 from hybridqml.errors import InputError
+from hybridqml.optim.layerwise.aim import Aim
 from hybridqml.optim.layerwise.recorder import Move
 from hybridqml.optim.layerwise.replay import STORED_LOSS, Sample, take_sample
 from hybridqml.optim.layerwise.sandbox import Sandbox
@@ -21,7 +22,6 @@ from hybridqml.optim.steps import Closure
 STRETCH = 4.0  # the factor by which a probe, or a rate, is changed when it shows nothing
 
 _RESOLVED = 10.0  # times the noise: a difference that can be trusted
-_BEND_ALLOWED = 3.0  # times a step's share: the usual bend of a network that is trained afresh
 _STRAIGHT = 0.1  # times a step's share: no more bend than a linear model's rounding
 _CONCAVE = 8.0  # times less radius, for a loss that is concave in the outputs
 
@@ -103,11 +103,11 @@ class Probe:
         ]
         self._run = partial(Sandbox(self._trials, roots).run, partial(take_sample, closure, model))
 
-    def read(self, radius: float, gathered: Callable[[Any], list[Any]]) -> Reading:
+    def read(self, aim: Aim, gathered: Callable[[Any], list[Any]]) -> Reading:
         """Take the samples, and fit the model.
 
         Args:
-            radius: The share of a group's size that the probe is not stretched past.
+            aim: The probe is not stretched past its radius.
             gathered: Gives each replica's value. They may communicate, so must sample alike.
         """
         whole = np.ones(len(self._moves))
@@ -115,10 +115,12 @@ class Probe:
         if centre.result is again.result and torch.is_tensor(centre.result):
             raise InputError(STORED_LOSS)
         scatter = abs(again.loss - centre.loss)
-        noise, shares = max(scatter, centre.rounding), self._shares(centre)
+        noise = max(scatter, centre.rounding)
+        # A bare cost's minimum may be at any distance.
+        shares = self._shares(aim.inflates and centre.outputs is not None)
 
         def stretched(direction: Array, reach: float) -> _Span:
-            longest = radius / (direction * shares).max()
+            longest = aim.radius / (direction * shares).max()
             while True:
                 behind, ahead = self._both_ways(centre, reach * direction, gathered)
                 second = abs(behind.loss + ahead.loss - 2 * centre.loss)
@@ -142,7 +144,7 @@ class Probe:
             shares *= _CONCAVE if fall > noise + bend * slope.sum() else 1
             slope = slope.clip(noise)
             # A delicate model, such as a pretrained one, is held back by its bend.
-            shares *= max(1, bend / (_BEND_ALLOWED * reach * shares.max()))
+            shares *= max(1, bend / aim.bend * aim.radius / (reach * shares.max()))
             bend /= reach * min(move.length / move.size for move in self._moves)
         else:
             rows = np.eye(len(whole)) if len(whole) > 1 else ()
@@ -161,16 +163,16 @@ class Probe:
             centre.loss,
         )
 
-    def _shares(self, centre: Sample) -> Array:
+    def _shares(self, inflates: bool) -> Array:
         """Return each step over its group's size."""
         lengths = np.array([move.length for move in self._moves])
-        if centre.outputs is None:  # a bare cost's minimum may be at any distance
+        if not inflates:
             return lengths / [move.size for move in self._moves]
-        # Long steps inflate a network's weights, and must not earn longer ones by that.
-        sizes = np.array([move.first_size for move in self._moves])
-        # Nor must weights that start large, as embeddings and a norm's gains do.
-        roots = np.sqrt([sum(map(torch.numel, move.weights)) for move in self._moves])
-        return lengths / (roots * min(sizes / roots))
+        # Long steps inflate a network's weights, and must not earn longer ones by that. Nor must
+        # weights that start large, as a norm's gains do, or that seldom move, as embeddings do.
+        least = min(m.first_size / np.sqrt(sum(map(torch.numel, m.weights))) for m in self._moves)
+        moving = [sum(int(each.count_nonzero()) for each in move.changes) for move in self._moves]
+        return lengths / (least * np.sqrt(moving).clip(1))
 
     def _both_ways(
         self, centre: Sample, positions: Array, gathered: Callable[[Any], list[Any]]

@@ -10,45 +10,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from torch.optim import Optimizer
 
 from hybridqml._inputs import Array
 from hybridqml.linalg.readout import Estimate
-from hybridqml.optim.envelope import SETTLING_STEPS, settling
+from hybridqml.optim.layerwise.aim import Aim
 from hybridqml.optim.layerwise.probe import STRETCH, Reading
 
 _DAMPING = 0.1  # keeps the rates inside the edge, and the condition number small
 _MEMORY = 0.8  # the weight of a reading, over that of the next
-_HEAD_START = 0.2  # of the run. A long run has no need of long first steps, which can kill units
-_RAMP = 4  # curvature changes fastest at first: measure after each 1/this of the steps so far
-
-
-class Aim(NamedTuple):
-    """The multiple of the best rate for one step to aim at, and the trust region's radius."""
-
-    edge: float
-    radius: float
-
-
-_MOMENTUM = Aim(2.0, 0.15)  # at the edge of stability; many steps in a row go the same way
-_PLAIN = Aim(3.5, 0.65)  # steps that are normalised, or clipped in a surge, are stable past it
 _LINEAR_EDGE = 1.0  # a linear model has no flatter place for overshooting to take it to
-
-
-def aim_for(optimizer: Optimizer, step: int, total_steps: int | None) -> Aim:
-    """Return the aim that suits this optimizer, at this point of the run.
-
-    Noisy steps add up as a random walk, so the radius shrinks as one over the root of their number.
-    """
-    has_momentum = any(g.get("momentum") or g.get("betas", [0])[0] for g in optimizer.param_groups)
-    aim = _MOMENTUM if has_momentum else _PLAIN
-    if total_steps is None:  # the envelope shrinks the whole rate in just that way
-        return aim
-    head_start = max(_HEAD_START * total_steps - SETTLING_STEPS, 0)
-    return aim._replace(radius=aim.radius * settling(step + head_start))
+_RAMP = 4  # curvature changes fastest at first: measure after each 1/this of the steps so far
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from hybridqml.optim import rates
 from hybridqml.optim.envelope import envelope
 from hybridqml.optim.hhl_settings import hhl_settings
 from hybridqml.optim.layerwise import rule
+from hybridqml.optim.layerwise.aim import aim_for
 from hybridqml.optim.layerwise.groups import names_of
 from hybridqml.optim.layerwise.history import LayerHistory, LayerMeasurement
 from hybridqml.optim.layerwise.probe import STRETCH, Probe, Reading
@@ -189,11 +190,11 @@ class QuantumLayerwiseLR(QuantumScheduler):
             return memory
 
         groups = self.optimizer.param_groups
-        aim = rule.aim_for(self.optimizer, self.last_epoch, self._total_steps)
+        aim = aim_for(self.optimizer, self.last_epoch, self._total_steps)
         sign = -1.0 if groups[0].get("maximize") else 1.0
         probe = Probe(list(compress(step.moves, moved)), step.closure, self._model, sign)
         with np.errstate(all="ignore"):  # a reading that is not finite is dealt with as a whole
-            reading = Reading.mean(self._gathered(probe.read(aim.radius, self._gathered)))
+            reading = Reading.mean(self._gathered(probe.read(aim, self._gathered)))
         memory, solution = rule.update(memory, reading, moved, aim, self._solve)
         is_idle = ~moved & ~is_rounded_away & (memory.rates > 0)
         memory = memory.with_rates(is_idle, memory.rates[moved].min())
