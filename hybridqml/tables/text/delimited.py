@@ -58,6 +58,11 @@ def read_delimited(text: io.TextIOBase, table: Table, options: ReadOptions) -> p
 
     # Spare columns show a row that is too long. pandas would cut it short, above all the first.
     columns = max(layout.width, len(next(split_rows(at_data(), delimiter), []))) + 1
+    # pandas 2 also cuts a row that begins a chunk, so one that outruns them is looked for here.
+    if delimiter != WHITESPACE and any(line.count(delimiter) >= columns for line in at_data()):
+        for number, cells in enumerate(split_rows(at_data(), delimiter), layout.first + 1):
+            if not is_blank(map(tidy, cells[layout.width :])):
+                raise _too_wide(number, layout.width)
     chunks = _chunks(at_data(), delimiter, decimal, columns, layout)
     frame = _values_of(chunks, decimal, options.is_matrix)
     frame.columns = layout.names or [""] * layout.width
