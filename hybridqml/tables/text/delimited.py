@@ -61,7 +61,7 @@ def read_delimited(text: io.TextIOBase, table: Table, options: ReadOptions) -> p
     # pandas 2 also cuts a row that begins a chunk, so one that outruns them is looked for here.
     if delimiter != WHITESPACE and any(line.count(delimiter) >= columns for line in at_data()):
         for number, cells in enumerate(split_rows(at_data(), delimiter), layout.first + 1):
-            if not is_blank(map(tidy, cells[layout.width :])):
+            if not is_blank(cells[layout.width :]):
                 raise _too_wide(number, layout.width)
     chunks = _chunks(at_data(), delimiter, decimal, columns, layout)
     frame = _values_of(chunks, decimal, options.is_matrix)
