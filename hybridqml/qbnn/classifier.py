@@ -21,7 +21,7 @@ from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend, check_backend
 from hybridqml.errors import InputError
 from hybridqml.qbnn import saved
-from hybridqml.qbnn.names import in_order
+from hybridqml.qbnn.names import in_order, names_of
 from hybridqml.qbnn.network import BinaryNetwork, as_bits
 from hybridqml.qbnn.tally import commonest
 from hybridqml.qbnn.trainer import GroverTrainer
@@ -47,7 +47,7 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
             for up to 16 columns, and otherwise 1.
         network: Train a copy of this one network instead. It has an input per column, cut at the
             median, and one output for two classes or one per class. `y` may then also hold a
-            column of bits per output.
+            column of bits per output. A frame's columns are matched by name, in any order.
         binarize: With `network`, `False` takes columns that are bits already, and refuses others.
         start: As for `GroverTrainer`.
         method: As for `GroverTrainer`.
@@ -115,6 +115,8 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: ArrayLike) -> Array:
         """Return a score per class, or for two classes one that is positive for the second."""
         check_is_fitted(self)
+        if self.network is not None:
+            X = in_order(X, getattr(self, "feature_names_in_", None))
         with _as_input_errors():
             X = validate_data(self, X, reset=False, dtype=np.float64)
         if len(self._voters) == 1:
@@ -156,8 +158,7 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
         """
         hidden = self._check_options()
         has_columns = self.network is not None and shape_of(y)[1:] > (1,)
-        if self.network is not None and self.block and self.network.weights.any():
-            X = in_order(X, self.network.feature_names)  # the search goes on from those weights
+        X, columns = self._matched(X)
         with _as_input_errors():
             X, y = validate_data(self, X, y, dtype=np.float64, multi_output=has_columns)
             if has_columns:
@@ -168,12 +169,26 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
         if self.network is not None:
             self._check_network(self.network, y)
             count = 0 if has_columns else len(self.classes_)
-            self._voters = [given_voter(self.network, X, count, self.binarize)]
+            self._voters = [given_voter(self.network, X, columns, count, self.binarize)]
         else:
             cuts = self.n_cuts or (3 if X.shape[1] <= _FEW_COLUMNS else 1)
             pairs = combinations(range(len(self.classes_)), 2)
             self._voters = [pair_voter(X, y, list(pair), hidden, cuts) for pair in pairs]
         return X, y
+
+    def _matched(self, X: ArrayLike) -> tuple[ArrayLike, list[int] | None]:
+        """Return the columns to keep and, if names decide it, which of them each input reads.
+
+        A search by blocks goes on from the network's weights, so each input keeps its column.
+        """
+        if self.network is None or not self.block or not self.network.weights.any():
+            return X, None
+        known, given = self.network.feature_names, names_of(X)
+        if known is None or given is None or given == known:
+            return X, None
+        in_order(X, known)  # refuses a frame that cannot be matched
+        kept = [name for name in given if name in known]
+        return X[kept], [kept.index(name) for name in known]
 
     def _train(self, X: Array, y: Array) -> None:
         backend = check_backend(self.backend)
@@ -193,7 +208,7 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
                     self.results_.append(trainer.fit(*voter.samples(X, y)))
                 finally:
                     if self.network is not None and hasattr(self, "feature_names_in_"):
-                        voter.network.feature_names = tuple(self.feature_names_in_)
+                        voter.network.feature_names = tuple(self.feature_names_in_[voter.columns])
 
     def _indices(self, y: Array, classes: Array | None) -> Array:
         if classes is None:

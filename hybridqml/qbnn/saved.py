@@ -109,7 +109,8 @@ def _fill(model: GroverClassifier, content: dict[str, Any]) -> None:
     first = model._voters[0].network
     if content["is_own_network"]:
         model.network = first
-        first.feature_names = None if names is None else tuple(names)
+        if names is not None:
+            first.feature_names = tuple(names[index] for index in model._voters[0].columns)
     model.predict(_probe(model, names))  # what else is amiss shows now, not on the user's rows
 
 

@@ -32,7 +32,7 @@ class Voter:
     def bits(self, X: Array) -> Array:
         """Return the network's inputs."""
         if self.cuts is None:
-            return as_bits(X, "X", (2,))
+            return as_bits(X, "X", (2,))[:, self.columns]
         ones = np.ones((len(X), self.network.layers[0] - len(self.columns)), dtype=bool)
         return np.hstack([X[:, self.columns] > np.array(self.cuts), ones])
 
@@ -57,13 +57,16 @@ class Voter:
         return np.stack(margins, axis=1)
 
 
-def given_voter(network: BinaryNetwork, X: Array, classes: int, binarize: bool) -> Voter:
-    """Return a voter with a copy of the user's network, which has one input per column."""
-    cuts = [_cuts(column, np.ones(len(X)), 1) or [float(column[0])] for column in X.T]
+def given_voter(
+    network: BinaryNetwork, X: Array, columns: list[int] | None, classes: int, binarize: bool
+) -> Voter:
+    """Return a voter with a copy of the user's network. It reads `columns`, or all in order."""
+    columns = columns or list(range(X.shape[1]))
+    cuts = [_cuts(X[:, index], np.ones(len(X)), 1) or [float(X[0, index])] for index in columns]
     return Voter(
         copy.deepcopy(network),
         list(range(classes)),
-        list(range(X.shape[1])),
+        columns,
         [cut for (cut,) in cuts] if binarize else None,
     )
 

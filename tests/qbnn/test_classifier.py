@@ -90,8 +90,32 @@ def test_ones_own_network_is_copied_and_saved_with_its_activation(tmp_path):
     loaded = hq.GroverClassifier.load(tmp_path / "m.json")
     assert loaded.score(BITS, same) == 1
     net.load_state_dict(loaded.networks_[0].state_dict())
-    with pytest.raises(hq.InputError, match="feature names"):
-        loaded.predict(BITS.iloc[:, ::-1])
+    assert loaded.score(BITS.iloc[:, ::-1], same) == 1
+    with pytest.raises(hq.InputError, match=r"lacks the column\(s\) 'a'"):
+        loaded.predict(BITS.rename(columns={"a": "A"}))
+
+
+@pytest.mark.usefixtures("without_circuits")
+@pytest.mark.parametrize(
+    ("frame", "binarize"),
+    [
+        (BITS[["b", "$c$", "a"]], False),
+        (BITS[["$c$", "b", "a"]] * [5, 70, 900] + [1, 20, 300], True),
+        (BITS.assign(note="text")[["note", "b", "a", "$c$"]], False),
+    ],
+    ids=["rotated", "cut at other medians", "with a column that is not read"],
+)
+def test_a_fit_that_goes_on_predicts_on_its_own_frame(frame, binarize, tmp_path):
+    (net := hq.BinaryNetwork([3, 1])).weights.copy_(torch.tensor([1, 0, 0]))
+    net.feature_names = tuple(BITS)
+    model = hq.GroverClassifier(network=net, binarize=binarize, random_state=0).fit(frame, VOTE)
+    model.save(tmp_path / "m.json")
+    for each in (model, hq.GroverClassifier.load(tmp_path / "m.json")):
+        assert each.predict(frame).tolist() == VOTE.tolist()
+        assert each.predict(frame[list(BITS)]).tolist() == VOTE.tolist()
+        assert each.networks_[0].evaluate(BITS, VOTE).accuracy == 1
+        with pytest.warns(UserWarning, match="feature names"):
+            assert each.score(frame.select_dtypes("number").to_numpy(), VOTE) == 1
 
 
 def test_the_saved_sample_opens_and_damage_is_named(tmp_path):
