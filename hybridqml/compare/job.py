@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from hybridqml.backend import Backend, describe
+from hybridqml.compare.fingerprint import Fingerprint
 from hybridqml.compare.results import Plain, Result
 from hybridqml.optim.layerwise.scheduler import QuantumLayerwiseLR
 from hybridqml.optim.overlap.scheduler import QuantumOverlapLR
@@ -153,12 +154,21 @@ class Job:
 
 
 class Task(Protocol):
-    """A kind of problem to race on. `result` is the class of its runs."""
+    """A kind of problem to race on.
+
+    Attributes:
+        result: The class of its runs.
+        unrecorded_in_v1: Settings that change its results, and that version 1 of a sweep left out.
+    """
 
     result: ClassVar[type[Result]]
+    unrecorded_in_v1: ClassVar[str]
 
-    def fingerprint(self) -> object:
-        """Return what tells it from any other task, and refuse it if it cannot be run."""
+    def try_out(self) -> object:
+        """Refuse it if it cannot be run, and return what named it in version 1 of a sweep."""
+
+    def fingerprint(self) -> Fingerprint:
+        """Return what tells it from any other task."""
 
     def key(self, job: Job, backend: list[Any]) -> list[Any]:
         """Return what names a job's run on disk. `backend` holds the facts of the job's."""

@@ -1,52 +1,178 @@
-"""Finished runs on disk, so that an interrupted sweep resumes."""
+"""Finished runs on disk, so that an interrupted sweep resumes.
+
+A run's file is `<name>-<tag>.json`. The name is a hash of the inputs that decide the run. The file
+holds the run, and sketches of the computed numbers that decide it. The tag keeps apart runs that
+differ only in those numbers.
+
+In format version 1 the file was `<hash>.json`, with the run alone, and its hash took in computed
+numbers too. Such a run is copied to a file of the present format, with that hash as its tag.
+"""
 
 from __future__ import annotations
 
+import copy
+import hashlib
 import json
+import re
+import warnings
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import joblib
+import numpy as np
+import torch
+from qiskit.quantum_info import Choi, Kraus
 
 from hybridqml._files import make_folder, write_atomically
 from hybridqml.backend import Backend, fingerprint
+from hybridqml.compare.fingerprint import Fingerprint, Sketch, digest, outline
 from hybridqml.compare.job import Job, Task
+from hybridqml.errors import InputError
 
-_FORMAT = "0.1.0"  # part of every name. It never changes: raise a method's `revision` instead
+FORMAT_VERSION = 2
+
+_FILE = re.compile(r"(?:([0-9a-f]{32})-)?([0-9a-f]{32})\.json")
+_DAMAGE = (OSError, ValueError, TypeError, KeyError)
 
 
 class Journal:
-    """One file per run, named by a hash of all that decides it. Without a folder it keeps none."""
+    """One file per run. Without a folder it keeps none."""
 
     def __init__(self, folder: str | Path | None, task: Task, backend: Backend) -> None:
-        facts, self._task = task.fingerprint(), task
+        tried, self._task = task.try_out(), task
         self._folder = None if folder is None else make_folder(folder)
-        self._hash = folder and joblib.hash(facts)
-        self._backend = (folder and fingerprint(backend)) or {}
+        if self._folder is None:
+            return
+        problem = task.fingerprint()
+        self._problem = replace(problem, given=digest(problem.given))
+        facts = fingerprint(backend)
+        self._backend = facts and _backend_fingerprint(facts, backend)
+        self._problem_v1, self._backend_v1 = joblib.hash(tried), _backend_v1(facts or {})
+        self._tags: dict[str | None, list[str]] = {}  # by name, which is None in version 1
+        for path in sorted(self._folder.glob("*.json")):
+            if match := _FILE.fullmatch(path.name):
+                self._tags.setdefault(match[1], []).append(match[2])
 
     def read(self, job: Job) -> Any:
         """Return a job's run, or `None` if no whole one is saved."""
-        with suppress(OSError, ValueError, TypeError):
-            return (path := self._path(job)) and self._task.result._load(
-                json.loads(path.read_bytes())
-            )
+        if not self._keeps(job):
+            return None
+        if (run := self._read(job)) is None and (run := self._read_v1(job)) is not None:
+            with suppress(InputError):  # a finished sweep can be read from a read-only folder
+                self.write(job, run, tag=self._name_v1(job))
+        return run
 
-    def write(self, job: Job, run: Any) -> None:
+    def write(self, job: Job, run: Any, tag: str | None = None) -> None:
         """Save a job's run."""
-        if path := self._path(job):
-            write_atomically({path: json.dumps(asdict(run)).encode()})
+        if not self._keeps(job):
+            return
+        name, sketches = self._identify(job)
+        computed = {key: sketch.values for key, sketch in sketches.items()}
+        content = {"format_version": FORMAT_VERSION, "computed": computed, "run": asdict(run)}
+        tag = tag or digest(computed)
+        write_atomically({self._path(f"{name}-{tag}"): json.dumps(content).encode()})
+        self._tags.setdefault(name, []).append(tag)
 
-    def _path(self, job: Job) -> Path | None:
-        method = job.method
-        # We cannot tell whether a user's own code or device has changed.
-        if self._folder is None or method.custom or (method.quantum and not self._backend):
-            return None
-        if not job.point.is_plain:  # such as a user's rule for a built-in scheduler
-            return None
-        backend = [self._backend | {"shots": job.backend.shots}] if method.quantum else []
-        facts = [_FORMAT, self._hash, *self._task.key(job, backend)]
-        facts += [method.revision] * bool(method.revision)
-        facts += sorted(job.point.labels.items())
-        return self._folder / f"{joblib.hash(json.dumps(facts))}.json"
+    def warn_of_mismatch(self, jobs: Sequence[Job]) -> None:
+        """Say, before these jobs run, if the folder's runs are not theirs or may not be."""
+        jobs = [job for job in jobs if self._keeps(job)]
+        if not (jobs and self._tags):
+            return
+        missing = [job for job in jobs if self._read(job) is None]
+        older = sum(self._read_v1(job) is not None for job in missing)
+        if len(missing) == len(jobs) and not older:
+            note = (
+                f"None of the runs in {self._folder} match this sweep, so it starts from the "
+                "beginning, and they are kept. The data, the settings or a method has changed, or "
+                "an earlier release saved them on another kind of processor."
+            )
+        elif older and self._task.unrecorded_in_v1:
+            note = (
+                f"The runs in {self._folder} are reused, but the release that saved them did not "
+                f"record {self._task.unrecorded_in_v1}. If you changed any, use a new folder."
+            )
+        else:
+            return
+        warnings.warn(note, stacklevel=3)
+
+    def _keeps(self, job: Job) -> bool:
+        # We cannot tell whether a user's own scheduler, device or varied rule has changed.
+        if self._folder is None or job.method.custom or not job.point.is_plain:
+            return False
+        return not job.method.quantum or self._backend is not None
+
+    def _path(self, stem: str) -> Path:
+        assert self._folder is not None
+        return self._folder / f"{stem}.json"
+
+    def _identify(self, job: Job) -> tuple[str, dict[str, Sketch]]:
+        """Return a job's name, and the computed numbers that a run of that name must match."""
+        sketches, backend = dict(self._problem.computed), []
+        if job.method.quantum and self._backend:
+            backend = [self._backend.given, job.backend.shots]
+            sketches |= self._backend.computed
+        if job.method.tune is not None:  # a search has found its settings
+            for key, value in job.settings.items():
+                sketches[f"searched {key}"] = Sketch.of([value], torch.float32)
+            job = replace(job, settings={})
+        key, labels = self._task.key(job, backend), sorted(job.point.labels.items())
+        return digest([self._problem.given, key, job.method.revision, labels]), sketches
+
+    def _read(self, job: Job) -> Any:
+        name, sketches = self._identify(job)
+        for tag in self._tags.get(name, ()):
+            with suppress(*_DAMAGE):
+                saved = json.loads(self._path(f"{name}-{tag}").read_bytes())
+                if saved["format_version"] == FORMAT_VERSION and all(
+                    sketch.matches(saved["computed"][key]) for key, sketch in sketches.items()
+                ):
+                    return self._task.result._load(saved["run"])
+        return None
+
+    def _read_v1(self, job: Job) -> Any:
+        # Problems that version 1 could not tell apart share a hash. The first to copy a run has it.
+        name = self._name_v1(job)
+        if [key for key, tags in self._tags.items() if name in tags] == [None]:
+            with suppress(*_DAMAGE):
+                return self._task.result._load(json.loads(self._path(name).read_bytes()))
+        return None
+
+    def _name_v1(self, job: Job) -> str:
+        backend = [self._backend_v1 | {"shots": job.backend.shots}] if job.method.quantum else []
+        facts = ["0.1.0", self._problem_v1, *self._task.key(job, backend)]
+        if job.method.revision:
+            facts.append(job.method.revision)
+        return str(joblib.hash(json.dumps([*facts, *sorted(job.point.labels.items())])))
+
+
+def _backend_fingerprint(facts: dict[str, Any], backend: Backend) -> Fingerprint:
+    """Set apart the numbers of noise models, which Aer computes. Each job has its own shots."""
+    numbers: list[Any] = []
+    figures = facts.get("figures", {})
+    noise = outline([_in_one_form(facts["noise"]), _in_one_form(figures.get("noise"))], numbers)
+    given = [facts["device"], facts.get("sampler_options"), backend.max_qubits, noise]
+    given += [sorted(figures.get("gates", ()), key=str), figures.get("qubits")]
+    given.append(backend.noise_model and sorted(backend.noise_model.basis_gates))
+    return Fingerprint(digest(given), {"noise": Sketch.of([numbers])})
+
+
+def _in_one_form(errors: list[dict[str, Any]] | None) -> list[dict[str, Any]]:
+    """Return a noise model's errors in a form that depends on neither process nor processor."""
+    errors = copy.deepcopy(errors or [])
+    for error in errors:
+        for step in chain.from_iterable(error.get("instructions", ())):
+            if step["name"] == "kraus":  # a channel has many sets of these, and one Choi matrix
+                operators = np.array(step["params"]) @ [1, 1j]
+                step["params"] = Choi(Kraus(list(operators))).data.copy().view(float).tolist()
+    return sorted(errors, key=lambda error: str([error["operations"], error.get("gate_qubits")]))
+
+
+def _backend_v1(facts: dict[str, Any]) -> dict[str, Any]:
+    if "figures" not in facts:
+        return facts
+    figures = json.dumps(list(facts["figures"].values()))
+    return facts | {"figures": hashlib.sha256(figures.encode()).hexdigest()}

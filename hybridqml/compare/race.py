@@ -21,7 +21,7 @@ from hybridqml.compare.networks.examples import HELD_OUT, split
 from hybridqml.compare.networks.task import Task
 from hybridqml.compare.own import SchedulerFactory, own_methods
 from hybridqml.compare.report import Report
-from hybridqml.compare.schedules import SCHEDULES, best_rate, ladder, tune
+from hybridqml.compare.schedules import SCHEDULES, best_rate, jobs_at, ladder, tune
 from hybridqml.compare.training import START_RATE
 from hybridqml.compare.vary import Grid
 from hybridqml.errors import InputError
@@ -117,11 +117,15 @@ def compare_schedulers(
     varied = Grid(vary, [task.measured, *own], check_backend(backend))
     with open_sweep(task, seeds, backend, n_jobs, cluster, checkpoint) as sweep:
         _try_out(task, sweep, varied, own, steps)
+        measured = _jobs(sweep, varied, [task.measured], START_RATE, steps)
+        first_rates = grid or ladder(*task.grid)
+        baselines = [job for each in SCHEDULES for job in jobs_at(sweep, each, steps, first_rates)]
+        sweep.journal.warn_of_mismatch(measured + baselines)
         # The scheduler goes first, so that it refuses an optimizer before any tuning is spent.
-        runs = sweep.run(_jobs(sweep, varied, [task.measured], START_RATE, steps))
+        runs = sweep.run(measured)
         searched, best_rates = {}, []
         for method in SCHEDULES:
-            best, losses = tune(sweep, method, steps, grid or ladder(*task.grid), grows=not grid)
+            best, losses = tune(sweep, method, steps, first_rates, grows=not grid)
             runs += best
             searched[method.name] = {"rates": [*losses], losses_key: [*losses.values()]}
             best_rates.append(best_rate(losses))

@@ -10,7 +10,7 @@ from typing import Any
 from torch.optim.lr_scheduler import CosineAnnealingLR, LambdaLR
 
 from hybridqml.compare.engine import Sweep
-from hybridqml.compare.job import Driver, Method
+from hybridqml.compare.job import Driver, Job, Method
 from hybridqml.compare.results import or_infinity, upper_median
 from hybridqml.compare.training import Start
 from hybridqml.optim.envelope import envelope
@@ -47,8 +47,7 @@ def tune(
     tried: dict[float, list[Any]] = {}
     wanted = list(rates)
     while wanted:
-        jobs = [sweep.job(method, {"lr": lr}, seed, steps) for lr in wanted for seed in sweep.seeds]
-        done = iter(sweep.run(jobs))
+        done = iter(sweep.run(jobs_at(sweep, method, steps, wanted)))
         tried |= {rate: [next(done) for _ in sweep.seeds] for rate in wanted}
         losses = {r: upper_median(vars(x)[x._figure[0]] for x in tried[r]) for r in sorted(tried)}
         best = best_rate(losses)
@@ -59,6 +58,11 @@ def tune(
     every = [run for runs in tried.values() for run in runs]
     facts = {"tuning_runs": len(every), "tuning": note}
     return [replace(run, **facts, **run._tuning_costs(every)) for run in tried[best]], losses
+
+
+def jobs_at(sweep: Sweep, method: Method, steps: int, rates: Sequence[float]) -> list[Job]:
+    """Return a job for each rate and seed."""
+    return [sweep.job(method, {"lr": lr}, seed, steps) for lr in rates for seed in sweep.seeds]
 
 
 def best_rate(losses: dict[float, float | None]) -> float:

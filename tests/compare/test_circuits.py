@@ -58,7 +58,8 @@ def test_workers_and_a_resumed_race_give_the_same_runs(tmp_path):
 
     assert timeless(n_jobs=2) == timeless(checkpoint=tmp_path) == timeless(checkpoint=tmp_path)
     assert len(list(tmp_path.iterdir())) == 14
-    race(shots=99, checkpoint=tmp_path)
+    with pytest.warns(UserWarning, match="None of the runs"):
+        race(shots=99, checkpoint=tmp_path)
     assert len(list(tmp_path.iterdir())) == 21
 
 

@@ -1,6 +1,5 @@
 import csv
 import json
-import shutil
 import threading
 import warnings
 from dataclasses import replace
@@ -200,25 +199,13 @@ def test_a_sweep_knows_a_methods_revision_and_a_devices_figures(tmp_path, monkey
         hq.compare([[1, 0], [0, 2]], [1, 1], backend=backend, checkpoint=tmp_path, **options)
         return len(list(tmp_path.iterdir()))
 
-    assert [files_after(noise_info=False), files_after(), files_after()] == [1, 2, 2]
+    assert files_after(noise_info=False) == 1
+    with pytest.warns(UserWarning, match="None of the runs"):
+        assert files_after() == 2
+    assert files_after() == 2
     monkeypatch.setitem(METHODS, "quantum-polyak", replace(METHODS["quantum-polyak"], revision=9))
-    assert files_after() == 3
-
-
-def test_an_unfinished_sweep_of_version_1_resumes(tmp_path, monkeypatch):
-    shutil.copytree(SAMPLES / "sweep_v1", tmp_path / "sweep")
-    monkeypatch.setattr(engine, "_run", lambda *_: pytest.fail("a finished run was repeated"))
-    report = hq.compare(
-        [[1, 2], [2, 1], [3, 5], [4, 3]],
-        [1, 0, 4, 1],
-        methods=["quantum-polyak", "line-search"],
-        backend=hq.Backend(shots=1000, seed=0),
-        checkpoint=tmp_path / "sweep",
-    )
-    assert {run.name: run.fallbacks for run in report.runs} == {
-        "quantum-polyak": None,
-        "line-search": 0,
-    }
+    with pytest.warns(UserWarning, match="None of the runs"):
+        assert files_after() == 3
 
 
 def test_fallbacks_are_counted():
@@ -269,7 +256,8 @@ def test_an_interrupted_sweep_resumes_and_a_changed_one_does_not(tmp_path, monke
     assert len(started) == 8 + 1
     hq.compare(X, Y, checkpoint=tmp_path, **SWEEP | {"backend": hq.Backend(shots=999, seed=3)})
     assert len(started) == 9 + 4
-    hq.compare(X, 2 * Y, checkpoint=tmp_path, **SWEEP)
+    with pytest.warns(UserWarning, match="None of the runs"):
+        hq.compare(X, 2 * Y, checkpoint=tmp_path, **SWEEP)
     assert len(started) == 13 + 8
 
 

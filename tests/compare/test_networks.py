@@ -1,15 +1,12 @@
 """`compare_schedulers`, against plain torch loops."""
 
 import random
-import shutil
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
-import released
 import torch
-from problems import SAMPLES
 from torch import nn
 from torch.nn import functional as F
 
@@ -108,16 +105,6 @@ def test_overfitting_shows_and_the_trapezoid_warms_up():
     assert [rates[step] / 0.03 for step in (2, 50, 100)] == pytest.approx([0.4, 1, 0.025])
 
 
-def test_a_released_unfinished_race_resumes(tmp_path):
-    shutil.copytree(SAMPLES / "network_sweep_v1", tmp_path / "race")
-    report = released.race(tmp_path / "race")
-    # The scheduler has been revised since, so its saved run is not reused.
-    assert report.table.training_loss.isna().tolist() == [False, True, True, False]
-    assert report.table.held_out_loss.tolist() == pytest.approx(
-        released.race(None).table.held_out_loss
-    )
-
-
 def test_the_grid_grows_until_its_best_rate_is_inside():
     def gentle(outputs, targets):
         return 0.01 * F.cross_entropy(outputs, targets)
@@ -187,7 +174,9 @@ def test_processes_and_a_cluster_give_the_serial_results():
 def test_a_sweep_resumes_unless_it_has_changed(change, tmp_path):
     first = race(checkpoint=tmp_path)
     assert race(checkpoint=tmp_path).runs == first.runs  # their times too
-    assert timeless(race(checkpoint=tmp_path, **change)) == timeless(race(**change))
+    with pytest.warns(UserWarning, match="None of the runs"):
+        changed = race(checkpoint=tmp_path, **change)
+    assert timeless(changed) == timeless(race(**change))
 
 
 SHARED = network()

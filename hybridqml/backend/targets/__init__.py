@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from typing import Any
 
@@ -49,8 +48,8 @@ def fingerprint(backend: Backend) -> dict[str, Any] | None:
     ]
     # A generic backend makes its model from those figures, and only when it first runs.
     model = None if isinstance(device, GenericBackendV2) else device.options.get("noise_model")
-    figures = json.dumps([gates, device.target.qubit_properties, _errors_of(model)], default=repr)
-    return describe(backend) | {"figures": hashlib.sha256(figures.encode()).hexdigest()}
+    figures = {"gates": gates, "qubits": device.target.qubit_properties, "noise": _errors_of(model)}
+    return describe(backend) | {"figures": json.loads(json.dumps(figures, default=repr))}
 
 
 def _errors_of(model: Any) -> list[dict[str, Any]] | None:

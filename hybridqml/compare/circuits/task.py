@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
@@ -15,6 +17,13 @@ from torch.optim import Optimizer
 
 from hybridqml._random import seeded
 from hybridqml.backend import off_the_record
+from hybridqml.compare.circuits.fingerprint import (
+    cost_of_a_gradient,
+    gates_of,
+    settings_of,
+    sketch_of_values,
+)
+from hybridqml.compare.fingerprint import Fingerprint, Sketch, printed, sketch_of_steps
 from hybridqml.compare.job import Driver, Job, Method
 from hybridqml.compare.own import SchedulerFactory, drive
 from hybridqml.compare.results import CircuitRun, Result
@@ -45,6 +54,7 @@ class CircuitTask:
     optimum: float
 
     result: ClassVar[type[Result]] = CircuitRun
+    unrecorded_in_v1: ClassVar[str] = "the QNode's gradient method, options and transforms"
     measured: ClassVar = Method(
         "quantum-overlap", _overlap, quantum=True, revision=1, keys=keys_of(QuantumOverlapLR)
     )
@@ -56,8 +66,28 @@ class CircuitTask:
         angles, energy = start.trained
         return drive(factory, start.optimizer(lr), start.setup(circuit=energy), angles)
 
-    def fingerprint(self) -> object:
-        """Try the user's code, and return what it does. A device is known by its name and shots."""
+    def fingerprint(self) -> Fingerprint:
+        """Return the QNode's settings, gates and cost, with its values and the first angles."""
+        numbers: list[Any] = []
+        settings = settings_of(self.energy, numbers)
+        with seeded(0), torch.enable_grad():
+            angles = self._new_angles()
+            gates, computed = gates_of(self.energy, angles + 0.1)
+            computed["angles"] = Sketch.of([angles], torch.float32)
+            computed["values"] = sketch_of_values(self._judge, angles)
+            trial = self._for_run(0)
+            if trial.device is self.energy.device:  # its seeded shots are left for the runs
+                with suppress(TypeError):
+                    trial.device = copy.deepcopy(trial.device)
+            cost = cost_of_a_gradient(trial, angles + 0.1)
+            optimizer = self.optimizer([angles], lr=START_RATE)
+            computed["steps"] = sketch_of_steps(optimizer)
+        computed |= {"settings": Sketch.of(numbers), "optimum": Sketch.of([self.optimum])}
+        given = [settings, gates, cost, str(angles.dtype), angles.shape, printed(optimizer)]
+        return Fingerprint(given, computed)
+
+    def try_out(self) -> object:
+        """Try the user's code before any time is spent, and return what it does."""
         if not isinstance(self.energy, qml.QNode):
             raise InputError(
                 f"Without X and y, the loss must be a QNode, not {type(self.energy).__name__}."
@@ -84,10 +114,8 @@ class CircuitTask:
 
     def run(self, job: Job) -> CircuitRun:
         """Train once."""
-        device = self.energy.device
-        if hasattr(device, "_reseeded"):  # its shots then follow from the seed, in any worker
-            device = device._reseeded(job.seed)
-        energy, tracker = self.energy.update(device=device), qml.Tracker(device, persistent=True)
+        energy = self._for_run(job.seed)
+        tracker = qml.Tracker(energy.device, persistent=True)
         spent: list[tuple[int, int]] = []
 
         def judge() -> float:
@@ -114,6 +142,13 @@ class CircuitTask:
             errors=[loss - self.optimum for loss in losses],
             **found,
         )
+
+    def _for_run(self, seed: int) -> qml.QNode:
+        # QNode.update would drop a setting that was assigned after the QNode was made.
+        energy = copy.copy(self.energy)
+        if hasattr(energy.device, "_reseeded"):  # its shots then follow the seed, in any worker
+            energy.device = energy.device._reseeded(seed)
+        return energy
 
     def _new_angles(self) -> torch.Tensor:
         angles = self.make_angles()

@@ -7,10 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hybridqml._inputs import ArrayLike, one_of, real_number, whole_number
+from hybridqml._inputs import ArrayLike, as_array, one_of, precision_of, real_number, whole_number
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend, check_backend
 from hybridqml.compare.engine import Sweep, job_at, listed, open_sweep
+from hybridqml.compare.fingerprint import digest
 from hybridqml.compare.job import Method, Point
 from hybridqml.compare.least_squares import methods as known
 from hybridqml.compare.least_squares.task import TARGET, Task, make_task
@@ -97,7 +98,8 @@ def compare(
     )
     task = make_task(X, y, standardize=standardize, intercept=intercept, batch_size=batch_size)
     budget = max_steps or _default_budget(task)
-    regression = Regression(task, max_passes)
+    inputs = None if checkpoint is None else _hash_of(X, y, standardize, intercept)
+    regression = Regression(task, max_passes, inputs)
     rows = [
         (known.at_point(each, point), point) for each in chosen for point in varied.points(each)
     ]
@@ -114,6 +116,7 @@ def compare(
             )
             repeats = sweep.seeds if _is_random(method, point, task, backend) else sweep.seeds[:1]
             jobs += [sweep.job(method, settings, seed, steps, point) for seed in repeats]
+        sweep.journal.warn_of_mismatch(jobs)
         return sweep.report(
             sweep.run(jobs),
             samples=task.samples,
@@ -145,6 +148,11 @@ def _choose_methods(
     if not chosen:
         raise InputError("There is nothing to compare. Name at least one method or rate.")
     return list(chosen.values())
+
+
+def _hash_of(X: ArrayLike, y: ArrayLike, standardize: bool, intercept: bool) -> str:
+    data = as_array(X, "X", (2,)), as_array(y, "y", (1, 2)).ravel()
+    return digest([*data, precision_of(X), bool(standardize), bool(intercept)])
 
 
 def _default_budget(task: Task) -> int:

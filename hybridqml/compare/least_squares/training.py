@@ -14,6 +14,7 @@ import torch
 
 from hybridqml._progress import progress_bar
 from hybridqml._random import seeded
+from hybridqml.compare.fingerprint import Fingerprint
 from hybridqml.compare.job import Driver, Job
 from hybridqml.compare.least_squares.methods import Start
 from hybridqml.compare.least_squares.task import TARGET, Task
@@ -28,15 +29,27 @@ _CURVE_GROWTH = 1.01  # a curve keeps every step up to 100, then one per percent
 
 @dataclass(frozen=True)
 class Regression:
-    """A task as the engine runs it. `max_passes` is for the quantum schedulers."""
+    """A task as the engine runs it.
+
+    Attributes:
+        task: The regression.
+        max_passes: For the quantum schedulers.
+        inputs: A hash of all that `task` was made from, if runs are to be saved.
+    """
 
     task: Task
     max_passes: int | None
+    inputs: str | None = None
     result: ClassVar[type[Result]] = Run
+    unrecorded_in_v1: ClassVar[str] = ""
 
-    def fingerprint(self) -> object:
-        """Return the data."""
+    def try_out(self) -> object:
+        """Return the rows that are trained on. They were checked when they were made."""
         return self.task.rows, self.task.targets, self.task.batch_size
+
+    def fingerprint(self) -> Fingerprint:
+        """Return the user's data, and not the rows that a factorisation made of it."""
+        return Fingerprint([self.inputs, self.task.batch_size], {})
 
     def key(self, job: Job, backend: list[Any]) -> list[Any]:
         """Return what names a job's run on disk."""

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from hybridqml._random import seeded
+from hybridqml.compare.fingerprint import Fingerprint, Sketch, outline, printed, sketch_of_steps
 from hybridqml.compare.job import Driver, Job, Method
 from hybridqml.compare.networks.examples import Examples, raw
 from hybridqml.compare.own import SchedulerFactory, drive
@@ -37,6 +38,12 @@ def _layerwise(start: Start, lr: float) -> Driver:
     return Driver(optimizer, scheduler)
 
 
+def _settings_of(loss_fn: Any) -> Any:
+    if isinstance(loss_fn, nn.Module):
+        return {name: value for name, value in vars(loss_fn).items() if not name.startswith("_")}
+    return [loss_fn.args, loss_fn.keywords] if isinstance(loss_fn, partial) else None
+
+
 @dataclass(frozen=True)
 class Task:
     """Train `make_model()` for so many steps, and judge it by its loss on held-out examples."""
@@ -49,6 +56,7 @@ class Task:
     steps: int
     batch_size: int
     result: ClassVar[type[Result]] = NetworkRun
+    unrecorded_in_v1: ClassVar[str] = ""
     measured: ClassVar = Method(
         "quantum-layerwise", _layerwise, quantum=True, revision=2, keys=keys_of(QuantumLayerwiseLR)
     )
@@ -119,11 +127,31 @@ class Task:
             )
         return model if model.training else model.train()
 
-    def fingerprint(self) -> list[Any]:
-        """Try the user's code before any time is spent, and return what tells it from other code.
+    def fingerprint(self) -> Fingerprint:
+        """Return the data and settings. Functions are known by what they do to one batch."""
+        with seeded(0), torch.enable_grad():
+            model = self.new_model()
+            judged = self.judge(model, self.held_out)
+            computed = {
+                "weights": Sketch.of(model.parameters(), torch.float32),
+                "buffers": Sketch.of(model.buffers(), torch.float32),
+            }
+            (loss := self.loss(model, next(self.batches(model, 0)))).backward()
+            gradients = [each.grad for each in model.parameters() if each.grad is not None]
+            optimizer = self.optimizer(layer_groups(model), lr=START_RATE)
+            computed["losses"] = Sketch.of([judged, loss], torch.float32)
+            computed["gradient"] = Sketch.of(gradients, torch.float32)
+            computed["steps"] = sketch_of_steps(optimizer)
+        # A setting such as a Huber loss's delta may only show later in a run.
+        numbers: list[Any] = []
+        settings = outline(_settings_of(self.loss_fn), numbers)
+        computed["loss settings"] = Sketch.of(numbers)
+        data = self.training.arrays(), self.held_out.arrays(), self.steps, self.batch_size
+        weights = [(str(w.dtype), w.shape, w.requires_grad) for w in model.parameters()]
+        return Fingerprint([data, printed(model), weights, printed(optimizer), settings], computed)
 
-        Functions cannot be compared, so they are known by what they do in two steps.
-        """
+    def try_out(self) -> list[Any]:
+        """Try the user's code before any time is spent, and return what it does in two steps."""
         with seeded(0), torch.enable_grad():
             model = self.new_model()
             groups = layer_groups(model)
@@ -133,7 +161,7 @@ class Task:
                     "the last. Build a new model in it, or return copy.deepcopy(model)."
                 )
             try:
-                optimizer, losses = self._try_out(model, groups)
+                optimizer, losses = self._two_steps(model, groups)
             except HybridQMLError:
                 raise
             except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
@@ -145,7 +173,7 @@ class Task:
         data = self.training.arrays(), self.held_out.arrays(), self.steps, self.batch_size
         return [*data, repr(model), repr(optimizer), losses, list(map(raw, model.parameters()))]
 
-    def _try_out(self, model: nn.Module, groups: list[Any]) -> tuple[Optimizer, list[float]]:
+    def _two_steps(self, model: nn.Module, groups: list[Any]) -> tuple[Optimizer, list[float]]:
         losses = [self.judge(model, self.held_out)]
         if not torch.tensor(losses).isfinite():
             raise InputError(
