@@ -26,18 +26,24 @@ def plot_runs(methods: list[tuple[str, list[Any]]], settings: dict[str, Any]) ->
     for name, runs in methods:
         is_ours = getattr(runs[0], "measurements", runs[0].circuits)
         colour, line, width = next(bold if is_ours else styles)
-        label = literal(name) + (" (diverged)" if all(r.status == "diverged" for r in runs) else "")
+        label = literal(name)
+        if kind._summarise(runs)["status"] == "diverged":
+            label += " (diverged)"
         for axes, column in zip((losses, rates), kind._curves[1:3], strict=True):
             steps, values = _aligned(runs, column)
             style = {"color": colour, "linestyle": line, "linewidth": width, "zorder": 2 + width}
-            axes.plot(steps, np.median(values, axis=0), **style, label=label)
+            middle = _upper_median(values)
+            axes.plot(steps, np.where(np.isfinite(middle), middle, np.nan), **style, label=label)
             if len(runs) > 1:
-                low, high = values.min(axis=0), values.max(axis=0)
+                finite = np.ma.masked_invalid(values)
+                low, high = finite.min(axis=0), finite.max(axis=0)
                 axes.fill_between(steps, low, high, color=colour, alpha=0.2, linewidth=0)
     losses.set_title(literal(settings.get("data", "")), loc="left")
     early = [abs(rate) for _, runs in methods for rate in runs[0].rates[:10]]
-    lowest = min(line.get_ydata().min() for line in losses.lines)
-    losses.set(yscale="log" if lowest > -1e-12 else "linear", ylabel=kind._labels[0])
+    drawn = np.concatenate([line.get_ydata() for line in losses.lines])
+    drawn = drawn[np.isfinite(drawn)]
+    is_log = len(drawn) > 0 and drawn.min() > -1e-12
+    losses.set(yscale="log" if is_log else "linear", ylabel=kind._labels[0])
     rates.set(yscale="log", xlabel=settings.get("spent", "step"), ylabel=kind._labels[1])
     if target := settings.get("target"):  # runs end on reaching it, after very different steps
         losses.axhline(target, color="black", linewidth=0.6, linestyle="--")
@@ -61,10 +67,22 @@ def add_legend(figure: Figure, axes: Axes) -> None:
 
 
 def _aligned(runs: list[Any], column: str) -> tuple[Any, Any]:
-    """Put the runs on common steps. One that ended early keeps its last value."""
-    own = [getattr(run, run._curves[0]) for run in runs]
-    steps = np.unique(np.concatenate([each[1:] for each in own]))
-    curves = zip(own, (getattr(run, column) for run in runs), strict=True)
-    values = np.array([np.interp(steps, *curve) for curve in curves])
+    """Return places along x, and each run's values there. One that ended early keeps its last."""
+    steps = np.unique(np.concatenate([run.at_steps[1:] for run in runs]))
+
+    def curves(name: str) -> Any:
+        return np.array([np.interp(steps, run.at_steps, getattr(run, name)) for run in runs])
+
+    values = curves(column)
+    if column in ("losses", "errors"):
+        for run, row in zip(runs, values, strict=True):
+            if run.status == "diverged":  # it has no loss from then on, and ranks last
+                row[steps > run.at_steps[-2]] = np.inf
+    places = _upper_median(curves("spent")) if "spent" in runs[0]._curves else steps
     # A loss may be negative. The rest go on logarithmic axes.
-    return steps, np.abs(values).clip(1e-30) if column in ("gaps", "rates") else values
+    return places, np.abs(values).clip(1e-30) if column in ("gaps", "rates") else values
+
+
+def _upper_median(values: Any) -> Any:
+    """Return each column's median as the table takes it: the higher of the middle two."""
+    return np.sort(values, axis=0)[len(values) // 2]
