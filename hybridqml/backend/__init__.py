@@ -5,7 +5,7 @@ from hybridqml.backend.forks import prepare_for_forks
 from hybridqml.backend.noise import depolarizing_noise
 from hybridqml.backend.options import Backend, check_backend
 from hybridqml.backend.sampler import Sampler, warn_if_untrusted
-from hybridqml.backend.targets import describe, fingerprint
+from hybridqml.backend.targets import describe, fingerprint, must_stay_here
 from hybridqml.backend.together import together
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "depolarizing_noise",
     "describe",
     "fingerprint",
+    "must_stay_here",
     "off_the_record",
     "together",
     "warn_if_untrusted",

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import pickle
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from typing import Any
 
+import joblib
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2, JobStatus, JobTimeoutError
@@ -31,6 +34,7 @@ _FINAL = (
 )
 _KEPT = "Finished jobs are kept in backend.jobs, and the same call goes on from them."
 _COLLECTED = "It collects this one too, unless you first remove it from that list."
+_ONE_PROCESS = "Use n_jobs=1 or threads, or build a Backend inside each worker."
 
 
 @dataclass(eq=False)
@@ -68,6 +72,7 @@ class Courier:
     jobs: list[Job]
     before_job: Callable[[Job], object] | None
     options: Mapping[str, Any]
+    is_in_a_worker: bool = False
 
     def run(self, circuits: list[QuantumCircuit], shots: int, seed: int) -> list[Array]:
         """Return each circuit's frequencies. An attempt that broke off is not sent again."""
@@ -114,9 +119,31 @@ class Courier:
                 return job
         return Job(circuits, shots)
 
-    def _finish(self, job: Job, seed: int) -> None:
-        if job._handle is None and self.before_job and _is_refusal(self.before_job(job)):
+    def _ask_permission(self, job: Job) -> None:
+        if self.before_job is None:
+            return
+        before = _state_of(self.before_job) if self.is_in_a_worker else None
+        if _is_refusal(self.before_job(job)):
             raise JobError("before_job declined the job, so it was not sent.")
+        if not self.is_in_a_worker:
+            return
+        self.jobs.append(job)  # a budget may count this list
+        after = _state_of(self.before_job)
+        self.jobs.remove(job)
+        if after != before:
+            raise JobError(
+                "before_job keeps a record, and this worker process has only a copy of it, so each "
+                f"worker would spend the whole budget. The job was not sent. {_ONE_PROCESS}"
+            )
+        warnings.warn(
+            "This worker process has only a copy of before_job, and the jobs that it sends are "
+            f"missing from the original backend.jobs. {_ONE_PROCESS}",
+            stacklevel=1,
+        )
+
+    def _finish(self, job: Job, seed: int) -> None:
+        if job._handle is None:
+            self._ask_permission(job)
         has_ended = False
         try:
             with while_waiting(f"Running {len(job.circuits)} circuits"):
@@ -176,6 +203,14 @@ class Courier:
         except Exception:
             return False
         return not isinstance(status, JobStatus) or status in (JobStatus.ERROR, JobStatus.CANCELLED)
+
+
+def _state_of(function: Callable[[Job], object]) -> bytes | None:
+    """Return a function with all that it holds, as a worker gets it, if it can be pickled."""
+    try:
+        return pickle.dumps(joblib.wrap_non_picklable_objects(function))
+    except (TypeError, RuntimeError, pickle.PicklingError):
+        return None
 
 
 def _is_refusal(answer: Any) -> bool:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import multiprocessing
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -60,7 +62,8 @@ class Backend:
             snapshot checks them and runs without. Any other Qiskit backend gets them in its `run`.
 
     Attributes:
-        jobs: Every `Job` that was sent, with its id and its counts.
+        jobs: Every `Job` that was sent, with its id and its counts. A copy, such as one that
+            scikit-learn's `clone` makes, shares this list and `before_job` with the original.
         spent: The `circuits` and `shots` so far, backward passes included. Subtract an earlier
             value to count a stretch of code. A PCA and a race run on copies, and report their own.
 
@@ -92,6 +95,7 @@ class Backend:
         self.spent = Spent()
         self.sampler_options = _checked_options(device, sampler_options)
         self._streams = self._children = 0
+        self._process = os.getpid()  # where the user's own `before_job` is
         if before_job is not None and not takes_one_argument(before_job):
             raise InputError("before_job must be a function of one argument, such as print.")
         if (self.shots or 0) > _MAX_SHOTS:
@@ -100,9 +104,27 @@ class Backend:
         if noise_model is not None:
             self._check_noise_model()
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if self.before_job is None:  # equal backends then hash alike in every process
+            del state["_process"]
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         Backend.__init__(self)  # for what an older pickle lacks
         vars(self).update(state)
+        if multiprocessing.parent_process() is None:  # it was saved, and not sent to a worker
+            self._process = os.getpid()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Backend:
+        # There is one account with a provider, so its device, budget and jobs are not copied.
+        twin = memo[id(self)] = copy.copy(self)
+        shared = {"jobs", "before_job"}
+        if isinstance(self.device, BackendV2):
+            shared.add("device")
+        for name in vars(self).keys() - shared:
+            setattr(twin, name, copy.deepcopy(getattr(self, name), memo))
+        return twin
 
     def __repr__(self) -> str:
         noise = "" if self.noise_model is None else ", noise_model=..."
@@ -129,6 +151,10 @@ class Backend:
             children.append(self._reseeded(None if self.seed is None else seed))
             children[-1].jobs = []
         return children
+
+    @property
+    def _is_in_a_worker(self) -> bool:
+        return self._process != os.getpid()
 
     def _reseeded(self, seed: int | None) -> Backend:
         fresh = copy.copy(self)

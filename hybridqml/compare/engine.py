@@ -6,17 +6,17 @@ import numbers
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from hybridqml._inputs import whole_number
 from hybridqml._progress import progress_bar
-from hybridqml.backend import Backend, check_backend, describe
+from hybridqml.backend import Backend, check_backend, describe, must_stay_here
 from hybridqml.compare.job import Job, Method, Point, Task
 from hybridqml.compare.journal import Journal
 from hybridqml.compare.report import Report, package_versions
-from hybridqml.compare.workers import Pool, open_pool
+from hybridqml.compare.workers import Pool, in_this_process, open_pool
 from hybridqml.errors import argument
 
 
@@ -24,10 +24,12 @@ from hybridqml.errors import argument
 class Sweep:
     """Runs one task's jobs."""
 
+    task: Task
     seeds: list[int]
     backend: Backend
     pool: Pool
     journal: Journal
+    is_serial: bool
 
     def job(
         self,
@@ -46,7 +48,7 @@ class Sweep:
         waiting = [index for index, run in enumerate(runs) if run is None]
         # Users' code is the likeliest to fail, and should do so before the rest is paid for.
         waiting.sort(key=lambda index: not jobs[index].method.custom)
-        finished = self.pool(_run, [jobs[index] for index in waiting])
+        finished = self._finished([jobs[index] for index in waiting])
         with progress_bar("Comparing", len(waiting), "run", finished) as bar:
             for position, run in bar:
                 runs[waiting[position]] = run
@@ -57,6 +59,22 @@ class Sweep:
         """Return the report of these runs."""
         shared = {"seeds": self.seeds, **_backend_used(self.backend, runs)}
         return Report(settings | shared, runs, package_versions())
+
+    def _finished(self, jobs: list[Job]) -> Iterator[tuple[int, Any]]:
+        """Yield each job's index and run. What it sent to a device ends up in `backend.jobs`."""
+        here, elsewhere = [], []
+        for index, job in enumerate(jobs):
+            has_circuits = job.method.quantum or job.method.custom
+            if self.is_serial or (has_circuits and must_stay_here(self.backend)):
+                here.append(index)
+            else:
+                elsewhere.append(index)
+        for position, run in in_this_process(self.task, _run, [jobs[index] for index in here]):
+            yield here[position], run
+        detached = [_detached(jobs[index]) for index in elsewhere]
+        for position, (run, sent) in self.pool(_run_and_list, detached):
+            self.backend.jobs.extend(sent)
+            yield elsewhere[position], run
 
 
 def job_at(
@@ -92,7 +110,9 @@ def open_sweep(
         n_jobs = whole_number(n_jobs, argument("n_jobs") + " (or -1 for every core)")
     journal = Journal(checkpoint, task, backend)
     with open_pool(task, n_jobs, cluster) as pool:
-        yield Sweep(seed_list, backend, pool, journal)
+        yield Sweep(
+            task, seed_list, backend, pool, journal, is_serial=n_jobs == 1 and cluster is None
+        )
 
 
 def listed(value: Any) -> list[Any]:
@@ -131,6 +151,17 @@ def _choose_seeds(seeds: int | Iterable[int], backend: Backend, checkpoint: obje
         # A resumed sweep must draw the seeds that it drew before.
         first = secrets.randbits(31) if backend.shots and checkpoint is None else 0
     return list(range(first, first + whole_number(seeds, "seeds")))
+
+
+def _detached(job: Job) -> Job:
+    """Return a job for any worker, without the user's list of jobs or a device that must stay."""
+    backend = job.backend._reseeded(job.backend.seed)
+    backend.jobs = []
+    return replace(job, backend=Backend() if must_stay_here(backend) else backend)
+
+
+def _run_and_list(task: Task, job: Job) -> tuple[Any, list[Any]]:
+    return _run(task, job), job.backend.jobs
 
 
 def _run(task: Task, job: Job) -> Any:

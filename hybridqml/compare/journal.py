@@ -116,8 +116,8 @@ class Journal:
             backend = [self._backend.given, job.backend.shots]
             sketches |= self._backend.computed
         if job.method.tune is not None:  # a search has found its settings
-            for key, value in job.settings.items():
-                sketches[f"searched {key}"] = Sketch.of([value], torch.float32)
+            for setting, value in job.settings.items():
+                sketches[f"searched {setting}"] = Sketch.of([value], torch.float32)
             job = replace(job, settings={})
         key, labels = self._task.key(job, backend), sorted(job.point.labels.items())
         return digest([self._problem.given, key, job.method.revision, labels]), sketches

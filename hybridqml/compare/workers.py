@@ -30,9 +30,16 @@ def open_pool(task: Any, n_jobs: int, cluster: str | None) -> Iterator[Pool]:
                 client.wait_for_workers(1)
             yield partial(_on_cluster, client, client.scatter([task], hash=False)[0])
     elif n_jobs == 1:
-        yield lambda work, items: (_call(work, task, *pair) for pair in enumerate(items))
+        yield partial(in_this_process, task)
     else:
         yield partial(_in_processes, n_jobs, task)
+
+
+def in_this_process(
+    task: Any, work: Callable[[Any, Any], Any], items: Sequence[Any]
+) -> Iterator[tuple[int, Any]]:
+    """Do what a pool does, one item after another."""
+    return (_call(work, task, *pair) for pair in enumerate(items))
 
 
 def _call(work: Callable[[Any, Any], Any], task: Any, index: int, item: Any) -> tuple[int, Any]:

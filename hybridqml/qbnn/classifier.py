@@ -199,7 +199,10 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
         backend, count = backend._reseeded(seed), len(self._voters)
         options: dict[str, Any] = {"method": self.method, "layout": self.layout}
         options |= {"block": self.block, "start": self.start}
-        jobs = zip(self._voters, backend.spawn(count) if count > 1 else [backend], strict=True)
+        children = backend.spawn(count) if count > 1 else [backend]
+        for child in children:
+            child.jobs = backend.jobs  # the user's list, from which an interrupted fit goes on
+        jobs = zip(self._voters, children, strict=True)
         self.results_ = []
         with progress_bar("Fitting", count, "network", jobs) as bar:
             for voter, own in bar:

@@ -25,6 +25,13 @@ def target_of(backend: Backend) -> Target:
     return IdealSimulator(backend) if backend.device in IDEAL else Plugin(backend)
 
 
+def must_stay_here(backend: Backend) -> bool:
+    """Return whether its jobs are paid for or vetted, which a copy in a worker cannot track."""
+    if not isinstance(backend.device, BackendV2):
+        return False
+    return backend.before_job is not None or not is_simulated(backend.device)
+
+
 def describe(backend: Backend) -> dict[str, Any]:
     """Return what decides a result, apart from the seed, as plain values."""
     noise = _errors_of(backend.noise_model)

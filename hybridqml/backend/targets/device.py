@@ -37,7 +37,11 @@ class Device(Target):
         super().__init__(backend)
         self._qiskit: BackendV2 = backend.device
         self._courier = Courier(
-            self._qiskit, backend.jobs, backend.before_job, backend.sampler_options
+            self._qiskit,
+            backend.jobs,
+            backend.before_job,
+            backend.sampler_options,
+            backend._is_in_a_worker,
         )
         self.is_noisy = makes_errors(self._qiskit)
         self.qubit_cost = 2 if self.is_noisy and is_simulated(self._qiskit) else 1
