@@ -19,10 +19,11 @@ if TYPE_CHECKING:
     import torch
 
 Array: TypeAlias = NDArray[Any]
-# A list, NumPy array, torch tensor, SciPy sparse matrix, pandas object or Qiskit Statevector.
+# A list, NumPy array, torch tensor, SciPy sparse matrix, pandas object, or Qiskit state or circuit.
 ArrayLike: TypeAlias = Any
 
 MAX_ENTRIES = 2**27  # 1 GiB of float64
+_GATE_ROUNDING = 1e-14
 _KINDS = {0: "a scalar", 1: "a vector", 2: "a matrix"}
 
 
@@ -32,6 +33,8 @@ def shape_of(value: ArrayLike) -> tuple[int, ...]:
         return tuple(value.shape)
     if _is_statevector(value):
         return (int(value.dim),)
+    if _is_circuit(value):
+        return (2**value.num_qubits,)
     if isinstance(value, list | tuple | range):
         return (len(value), *shape_of(value[0])) if value else (0,)
     return ()
@@ -42,13 +45,58 @@ def _is_statevector(value: ArrayLike) -> bool:
     return qiskit is not None and isinstance(value, qiskit.Statevector)
 
 
+def _is_circuit(value: ArrayLike) -> bool:
+    qiskit = sys.modules.get("qiskit.circuit")
+    return qiskit is not None and isinstance(value, qiskit.QuantumCircuit | qiskit.Instruction)
+
+
+def _amplitudes(circuit: Any, name: str) -> Array:
+    """Return the state that a Qiskit circuit or gate makes of |0…0⟩, in Qiskit's order."""
+    from qiskit import QuantumCircuit
+    from qiskit.exceptions import QiskitError
+    from qiskit.quantum_info import Statevector
+
+    if not isinstance(circuit, QuantumCircuit):
+        gate, circuit = circuit, QuantumCircuit(circuit.num_qubits, circuit.num_clbits)
+        circuit.append(gate, circuit.qubits, circuit.clbits)
+    if circuit.parameters:
+        raise InputError(f"{name} has parameters without values. Call its assign_parameters.")
+    _require_one_state(circuit, list(range(circuit.num_qubits)), set(), name)
+    try:
+        state = Statevector(circuit).data
+    except QiskitError as error:
+        raise InputError(f"{name} prepares no state ({error}). Use unitary gates.") from error
+    # Rounding in the gates' phases must not make a real problem complex.
+    return np.asarray(state if np.abs(state.imag).max() > _GATE_ROUNDING else state.real)
+
+
+def _require_one_state(circuit: Any, qubits: list[int], used: set[int], name: str) -> None:
+    """Refuse a measurement, or a reset of a qubit in use. Qiskit would draw one outcome of it."""
+    from qiskit.circuit import Gate
+
+    for step in circuit.data:
+        own = [qubits[circuit.find_bit(qubit).index] for qubit in step.qubits]
+        if step.name == "measure" or (step.name == "reset" and used.intersection(own)):
+            raise InputError(
+                f"{name} has a {step.name} instruction, so it prepares no single state. Remove it"
+                + (", as remove_final_measurements() does." if step.name == "measure" else ".")
+            )
+        if not isinstance(step.operation, Gate) and getattr(step.operation, "definition", None):
+            _require_one_state(step.operation.definition, own, used, name)
+        elif step.name not in ("reset", "barrier", "delay"):
+            used.update(own)
+
+
 def check_shape(value: ArrayLike, name: str, ndim: Collection[int]) -> tuple[int, ...]:
     """Return the shape of a non-empty input that has one of the given numbers of axes."""
     shape = shape_of(value)
     if len(shape) not in ndim:
         wanted = " or ".join(_KINDS[axes] for axes in ndim)
         found = f"has shape {shape}" if shape else f"is of type {type(value).__name__}"
-        raise InputError(f"{name} must be {wanted}, but it {found}. Reshape it.")
+        advice = "Reshape it" if shape else "Pass its numbers as a list, an array or a tensor"
+        if _is_circuit(value):
+            found, advice = "is a circuit", "Pass qiskit.quantum_info.Operator(circuit).data"
+        raise InputError(f"{name} must be {wanted}, but it {found}. {advice}.")
     if 0 in shape:
         raise InputError(f"{name} is empty (shape {shape}). Pass at least one row and column.")
     return shape
@@ -96,6 +144,10 @@ def as_numbers(value: ArrayLike, name: str) -> Array:
         return value.detach().to_dense().to("cpu", wide, copy=True).numpy(force=True)
     if _is_statevector(value):
         value = value.data if value.data.imag.any() else value.data.real
+    if _is_circuit(value):
+        value = _amplitudes(value, name)
+    if isinstance(value, list | tuple) and value and _is_circuit(value[0]):
+        value = [as_numbers(item, name) for item in value]
     if scipy.sparse.issparse(value):
         value = value.toarray()
     if np.ma.is_masked(value):
