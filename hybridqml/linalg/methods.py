@@ -43,8 +43,9 @@ def solve(
     Args:
         A: A matrix, or an operator of PennyLane or Qiskit. Leading dimensions, as in
             (..., n, n), are a batch, which broadcasts as in `torch.linalg.solve`.
-        b: A vector, a Qiskit `Statevector`, or a matrix of right-hand sides. For a batch it is
-            (..., n) with just the batch of A, or else (..., n, k).
+        b: A vector, or a matrix of right-hand sides. For a batch it is (..., n) with just the
+            batch of A, or else (..., n, k). A Qiskit `Statevector` or `QuantumCircuit` stands for
+            its amplitudes, which are computed classically.
         method: `"hhl"`, `"qsvt"`, or `"auto"`: HHL for a matrix of up to 512 unknowns. A
             Pauli sum or a larger square matrix gets QSVT if its circuit is short, or HHL cannot
             take it. On a noisy Qiskit backend, `"auto"` takes the
@@ -96,10 +97,10 @@ def _solver_for(
     if method == "auto" and target_of(backend).is_routed and columns <= MAX_UNKNOWNS:
         return hhl()
     if method == "qsvt" or (columns > MAX_SQUARE and is_pauli_sum(A)):
-        return qsvt(QSVT)
+        return qsvt(_SimulatedQSVT)
     if columns > MAX_SQUARE:
         try:
-            return qsvt(QSVT)
+            return qsvt(_SimulatedQSVT)
         except (InputError, LimitError) as error:
             raise LimitError(
                 f"A is past HHL's limit of {MAX_SQUARE:,} unknowns. " + error.args[0]
@@ -128,6 +129,10 @@ def _solver_for(
 
 class _SmallHHL(LeastErrorSolver):
     _may_split = False
+
+
+class _SimulatedQSVT(QSVT):
+    _must_run = True
 
 
 class _ShortSearch(QSVT):

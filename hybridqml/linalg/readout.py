@@ -102,13 +102,14 @@ def require_accepted(inverter: Inverter, outcome: Outcome, needed: int) -> None:
     share = max(fewest / outcome.shots, worst_case)
     shots = float(f"{2.2 * needed / share * (inverter.sampler.shots or 0) / outcome.shots:.1e}")
     amplify = ", amplitude amplification (" + argument("amplify", True) + ")"
+    exact = ", or exact probabilities (" + argument("shots", None) + ")"
+    target = inverter.sampler.target
     raise TooFewShotsError(
         f"Only {outcome.count:,} of {outcome.shots:,} shots were accepted, and {needed:,} are "
         f"needed. Use about {shots:,.0f} shots to be safe"
         + ("" if outcome.resources.passes > 1 else amplify)
-        + ", or exact probabilities ("
-        + argument("shots", None)
-        + ")."
+        + ("" if target.is_noisy or target.is_routed else exact)  # those need shots
+        + "."
     )
 
 

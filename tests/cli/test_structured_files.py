@@ -21,10 +21,12 @@ def test_a_sparse_file_past_the_dense_limit(command, tmp_path):
     assert found["degree"] > 0
 
 
-def test_kappa_is_asked_for_by_its_option(command, tmp_path):
+def test_qsvt_names_its_options(command, tmp_path):
     paths = files(tmp_path, "coordinate real symmetric\n2 2 3\n1 1 1\n2 1 2\n2 2 4\n")
     assert command("solve", *paths, "--method", "qsvt") == 1
-    assert "--kappa" in command.err
+    assert "--lstsq" in command.err
+    assert command("solve", *paths, "--method", "qsvt", "--kappa", 2) == 1
+    assert "--kappa 2 is too small" in command.err
     paths = files(tmp_path, "coordinate real general\n2 2 2\n1 2 +2.0\n2 1 1\n")
     assert command("solve", *paths, "--method", "qsvt", "--kappa", 2) == 0
     assert "of degree" in command.out

@@ -288,7 +288,7 @@ def test_too_large_to_simulate_is_refused_before_memory_is_taken(A, kappa):
 @pytest.mark.parametrize(
     ("A", "options", "message"),
     [
-        (qml.I(0) + qml.Z(0), {"method": "qsvt"}, "Pass it as kappa"),
+        (qml.I(0) + qml.Z(0), {"method": "qsvt"}, "singular.*lstsq"),
         (qml.X(0), {"kappa": 0.5}, "kappa must be"),
         (qml.X(0) - qml.X(0), {}, "singular"),
         (qml.X(0) - qml.X(0), {"method": "qsvt", "kappa": 2}, "A is zero, so"),

@@ -74,6 +74,26 @@ def check_unknowns(unknowns: int, name: str, limit: int = MAX_UNKNOWNS) -> None:
         )
 
 
+def least_squares_advice(unknowns: int) -> str:
+    """Return where to get the least-squares solution. `lstsq` takes fewer unknowns than `solve`."""
+    if unknowns > MAX_UNKNOWNS:
+        return (
+            f"Past {MAX_UNKNOWNS} unknowns, the least-squares solution takes a classical solver, "
+            "such as scipy.sparse.linalg.lsqr."
+        )
+    lstsq = argument("lstsq", True, "hybridqml.lstsq(A, b)")
+    return "Use " + lstsq + ", which runs HHL, for the minimum-norm least-squares solution."
+
+
+def conditioning_advice(unknowns: int) -> str:
+    """Return how to lower a condition number. A ridge needs `lstsq`, so it must fit there."""
+    scale = "Scale its columns to similar sizes (standardise the features)"
+    if unknowns > MAX_UNKNOWNS:
+        return f"{scale}, or drop nearly dependent ones"
+    ridge = argument("ridge", words="lstsq's ridge, or an optimizer's weight_decay")
+    return f"{scale}, drop nearly dependent ones, or add a ridge (" + ridge + ")"
+
+
 def embed_square(matrix: Array, precision: float, allowance: float = 0.0) -> Embedding:
     """Embed an invertible matrix: as it is if Hermitian, and dilated otherwise.
 
@@ -84,13 +104,13 @@ def embed_square(matrix: Array, precision: float, allowance: float = 0.0) -> Emb
     matrix = matrix / (largest or 1)
     singular_values = scipy.linalg.svdvals(matrix, check_finite=False)
     if singular_values[-1] * MAX_CONDITION < singular_values[0] or largest == 0:
-        if _scaled_rank(matrix, precision) < size:
+        if (rank := _scaled_rank(matrix, precision)) < size:
+            advice = least_squares_advice(size)
+            if singular_values[max(rank - 1, 0)] * MAX_CONDITION < singular_values[0]:
+                advice += " It is ill-conditioned too. " + conditioning_advice(size) + "."
             raise InputError(
                 "A is singular (its condition number is infinite to working precision), so "
-                "Ax = b has no unique solution. Use "
-                + argument("lstsq", True, "hybridqml.lstsq(A, b)")
-                + " for the minimum-norm "
-                "least-squares one."
+                "Ax = b has no unique solution. " + advice
             )
         _check_condition(singular_values)
     skew = (matrix - matrix.conj().T) / 2
@@ -153,9 +173,9 @@ def _check_condition(singular_values: Array) -> None:
     if condition > MAX_CONDITION * (1 + 1e-9):
         raise ConditionLimitError(
             f"The matrix is too ill-conditioned to simulate: its condition number is "
-            f"{condition:.3g}, past the limit of {MAX_CONDITION:.0e}. Scale its columns to similar "
-            "sizes (standardise the features), drop nearly dependent ones, or add a ridge "
-            "(" + argument("ridge", words="lstsq's ridge, or an optimizer's weight_decay") + ")."
+            f"{condition:.3g}, past the limit of {MAX_CONDITION:.0e}. "
+            + conditioning_advice(len(singular_values))
+            + "."
         )
 
 

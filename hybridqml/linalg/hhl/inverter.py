@@ -10,7 +10,7 @@ from hybridqml.circuits.hhl import Block, Gains, Inversion
 from hybridqml.circuits.phase import Evolution
 from hybridqml.errors import LimitError
 from hybridqml.linalg.hhl.clock import MIN_CLOCK_QUBITS, ClockPlan, estimate_qubits, plan_clock
-from hybridqml.linalg.hhl.embedding import Embedding
+from hybridqml.linalg.hhl.embedding import MAX_UNKNOWNS, Embedding
 from hybridqml.linalg.hhl.runs import clock_readings
 from hybridqml.linalg.inverter import Inverter
 
@@ -87,7 +87,9 @@ class ClockInverter(EmbeddedInverter):
     def _plan(self, clock_qubits: int) -> ClockPlan:
         condition = self.embedding.condition
         subject = f"HHL with {clock_qubits} clock qubits, at condition number {condition:.3g},"
-        advice = "Scale the columns to similar sizes, add a ridge, use a looser tol"
+        has_ridge = self.embedding.columns.entries.stop <= MAX_UNKNOWNS  # the limit of lstsq
+        ridge = "add a ridge, " if has_ridge else ""
+        advice = f"Scale the columns to similar sizes, {ridge}use a looser tol"
         qubits = 2 + clock_qubits + qubits_for(len(self.embedding.eigenvalues))
         if self._is_split:
             subject += " even a few eigenvectors at a time,"

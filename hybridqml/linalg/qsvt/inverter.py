@@ -24,7 +24,7 @@ from hybridqml.linalg.qsvt.polynomial import Reciprocal, phases_of
 from hybridqml.linalg.results import Resources
 
 MAX_DEGREE = 100_000
-COUNT_INSTEAD = "In Python, hybridqml.QSVT(A).resources() can still count its cost"
+COUNT_INSTEAD = "In Python, hybridqml.QSVT(A, kappa=...).resources() can still count its cost"
 
 # Seconds for one gate, for each amplitude that it passes over, and for each entry of its table.
 _PER_GATE, _PER_AMPLITUDE, _PER_ENTRY = 2e-5, 4e-9, 2e-7
@@ -60,17 +60,25 @@ class PolynomialInverter(Inverter):
 
     def require_simulable(self) -> None:
         """Refuse a block that is too wide or too long, before anything is allocated for it."""
-        work, system = self.encoding.work_qubits, self.encoding.system_qubits
-        self.sampler.require(qubits := 2 + work + system, "This QSVT", COUNT_INSTEAD)
+        qubits = self.require_width()
         self._require_degree()
-        if self.seconds() > _MAX_SECONDS * 2 ** max(
-            self.sampler.backend.max_qubits - MAX_QUBITS, 0
-        ):
+        if self.polynomial.degree > self.most_degree():
             raise LimitError(
                 f"This QSVT, of degree {self.polynomial.degree:,} on {qubits} qubits, would take "
                 f"hours to simulate. {COUNT_INSTEAD}. Use a looser tol or a better conditioned "
                 "matrix" + RAISE_THE_LIMIT + "."
             )
+
+    def require_width(self) -> int:
+        """Refuse a block that is too wide at any degree, and otherwise return its qubits."""
+        qubits = 2 + self.encoding.work_qubits + self.encoding.system_qubits
+        self.sampler.require(qubits, "This QSVT", COUNT_INSTEAD)
+        return qubits
+
+    def most_degree(self) -> float:
+        """Return the highest degree that can be simulated with this encoding."""
+        allowed = _MAX_SECONDS * 2.0 ** np.clip(self.sampler.backend.max_qubits - MAX_QUBITS, 0, 64)
+        return min(float(allowed) * self.polynomial.degree / self.seconds(), MAX_DEGREE)
 
     def seconds(self) -> float:
         """Estimate how long the two circuits of a solve take to simulate."""
@@ -102,7 +110,7 @@ class PolynomialInverter(Inverter):
         if self.polynomial.degree > MAX_DEGREE:
             raise LimitError(
                 f"This QSVT needs degree {self.polynomial.degree:,}, past the limit of "
-                f"{MAX_DEGREE:,}. {COUNT_INSTEAD}, or use a better conditioned matrix."
+                f"{MAX_DEGREE:,}. {COUNT_INSTEAD}. Use a better conditioned matrix."
             )
 
     def _stand_in(self, degree: int) -> Transformation:

@@ -23,14 +23,15 @@ from hybridqml.circuits import experiments
 from hybridqml.circuits.encodings.combination import Encoding
 from hybridqml.circuits.gates import Wire, Wires, check_registers
 from hybridqml.circuits.hhl import Block
-from hybridqml.errors import InputError, argument, warn_accuracy
+from hybridqml.errors import InputError, LimitError, argument, warn_accuracy
 from hybridqml.linalg import gradients, readout
 from hybridqml.linalg.following import Current
-from hybridqml.linalg.qsvt.gap import below_gap, find_gap
-from hybridqml.linalg.qsvt.inverter import MAX_DEGREE, PolynomialInverter
+from hybridqml.linalg.hhl.embedding import least_squares_advice
+from hybridqml.linalg.qsvt.gap import below_gap, can_search, find_gap, reaches_below
+from hybridqml.linalg.qsvt.inverter import COUNT_INSTEAD, MAX_DEGREE, PolynomialInverter
 from hybridqml.linalg.qsvt.polynomial import Reciprocal
 from hybridqml.linalg.results import Resources
-from hybridqml.linalg.scaling import equilibrate
+from hybridqml.linalg.scaling import Scaling, equilibrate
 from hybridqml.linalg.solver import Solver
 from hybridqml.linalg.structures.reading import structure_of
 from hybridqml.linalg.structures.sparse import SparseMatrix
@@ -43,8 +44,12 @@ _NEEDS_KAPPA = (
     "QSVT needs A's condition number, and it is too large, or A too large, to search for. "
     "Pass it as "
     + argument("kappa")
-    + "; too large a value only costs time. If A is zero or singular, use least squares."
+    + ". That lets resources() count the cost, and a solve run if the circuit is short enough."
 )
+
+
+class _OutOfReachError(InputError, LimitError):
+    """A is singular, or else too ill-conditioned to simulate. Which of them is not known."""
 
 
 class _Plan(NamedTuple):
@@ -92,6 +97,7 @@ class QSVT(Solver):
     degree, work_qubits, normalisation = Current[int](), Current[int](), Current[float]()
     _inverter: PolynomialInverter
     _deepest_search = MAX_DEGREE
+    _must_run = False  # otherwise it may be built only to count its gates
     _is_loaded = False
 
     def __init__(
@@ -112,18 +118,25 @@ class QSVT(Solver):
 
     def _prepare(self, A: ArrayLike) -> None:
         if self._shape[0] != self._shape[1]:
-            raise InputError(f"QSVT needs a square A, not {self._shape}. Use hybridqml.lstsq.")
+            advice = least_squares_advice(self._shape[1])
+            raise InputError(f"QSVT needs a square A, not {self._shape}. " + advice)
         if gradients.needs_grad(A):
             check_entries(self._shape, "The gradient of A")
         self._structure, self._scaling = structure_of(A, "A"), None
         self._matrix = torch.zeros(
             0, dtype=torch.cdouble if self._structure.is_complex else torch.double
         )
+        if self._must_run and not self._given_kappa and self._is_out_of_reach(self._structure):
+            scaling = self._equilibration()
+            if scaling is None or self._is_out_of_reach(SparseMatrix(scaling.matrix)):
+                raise self._out_of_reach()
         plan = self._plan(self._structure, self._given_kappa, USUAL_DEGREE)
         if not plan or plan.polynomial.degree > USUAL_DEGREE:
             plan = self._equilibrated(plan) or plan
         if not (plan := plan or self._plan(self._structure, None, self._deepest_search)):
-            raise InputError(_NEEDS_KAPPA)
+            if self._must_run and can_search(self._structure, self._reach(self._structure)[1]):
+                raise self._out_of_reach()  # the search went as far as any kappa could
+            raise InputError(_NEEDS_KAPPA + self._if_singular())
         self._inverted, encoding, polynomial, self._kappa = plan
         self._inverter = PolynomialInverter(encoding, self._shape[0], polynomial, self._sampler)
         self.degree, self.error_bound = polynomial.degree, self._inverter.error_bound
@@ -168,8 +181,7 @@ class QSVT(Solver):
         floor, search = structure.floor(), min(search, self._deepest_search)
         if not (floor > 0 or kappa or search):  # before the encoding, which can be slow
             return None
-        if (encoding := structure.encoding()) is None:
-            raise InputError("A is zero, so it is singular. Pass an invertible matrix.")
+        encoding = _encoding_of(structure)
         scale, least = (
             encoding.normalisation,
             kappa and structure.least_norm() / (_ROUNDED_KAPPA * kappa),
@@ -186,10 +198,7 @@ class QSVT(Solver):
 
     def _equilibrated(self, plain: _Plan | None) -> _Plan | None:
         """Return the plan for a rescaled A, if that is much shorter and can be simulated."""
-        structure = self._structure
-        if not isinstance(structure, SparseMatrix) or structure.size > _MAX_EQUILIBRATED:
-            return None
-        if (scaling := equilibrate(structure.matrix, 0.0, least_squares=False)) is None:
+        if (scaling := self._equilibration()) is None:
             return None
         most = min(plain.polynomial.degree // 4, MAX_DEGREE) if plain else USUAL_DEGREE
         plan = self._plan(SparseMatrix(scaling.matrix), None, most)
@@ -197,6 +206,38 @@ class QSVT(Solver):
             return None
         self._scaling = replace(scaling, floor=plan.polynomial.gap * plan.encoding.normalisation)
         return plan
+
+    def _equilibration(self) -> Scaling | None:
+        structure = self._structure
+        if not isinstance(structure, SparseMatrix) or structure.size > _MAX_EQUILIBRATED:
+            return None
+        return equilibrate(structure.matrix, 0.0, least_squares=False)
+
+    def _reach(self, structure: Structure) -> tuple[float, float]:
+        """Return α, and the smallest singular value of A / α that a simulation could invert."""
+        encoding, shortest = _encoding_of(structure), Reciprocal.within(self._tol, 1.0)
+        inverter = PolynomialInverter(encoding, structure.size, shortest, self._sampler)
+        inverter.require_width()
+        return encoding.normalisation, self._least_gap(inverter)
+
+    def _least_gap(self, inverter: PolynomialInverter) -> float:
+        return math.tanh(math.acosh(1 / self._tol) / (inverter.most_degree() + 1))
+
+    def _is_out_of_reach(self, structure: Structure) -> bool:
+        """Return whether a quick look shows that bounding the condition number would be in vain."""
+        if not isinstance(structure, SparseMatrix) and structure.floor() > 0:
+            return False  # this bound is free, and no search follows
+        return reaches_below(structure, *self._reach(structure))
+
+    def _out_of_reach(self) -> _OutOfReachError:
+        return _OutOfReachError(
+            "A is singular, or so ill-conditioned that its QSVT is too long to simulate. Use a "
+            f"better conditioned matrix, or a classical solver. {COUNT_INSTEAD}."
+            + self._if_singular()
+        )
+
+    def _if_singular(self) -> str:
+        return " A singular A needs least squares. " + least_squares_advice(self._shape[1])
 
     def _require_simulable(self) -> None:
         self._inverter.require_simulable()
@@ -210,11 +251,14 @@ class QSVT(Solver):
         gap = self._inverter.polynomial.gap
         if found := below_gap(self._inverted, self.normalisation, gap, rhs, adjoint):
             least = self._kappa * max(gap / max(found[1], 1e-16), 1)
+            advice = "Pass a larger kappa, or none."
+            if found[1] < self._least_gap(self._inverter):
+                advice = "That is too large to simulate. Use a better conditioned matrix."
             raise InputError(
                 argument("kappa", f"{self._kappa:g}", f"kappa={self._kappa:g}")
                 + " is too small: the solution would leave a residual that it "
                 f"does not allow. The condition number is at least {least:.3g}, "
-                "or A is singular. Pass a larger kappa, or none."
+                f"or A is singular. {advice}"
             )
 
     def _times(self, x: Array) -> Array:
@@ -233,6 +277,12 @@ class QSVT(Solver):
         value = readout.read_mean(self._inverter, design, self._max_passes, is_complex)
         scale = self._inverter.unit * norm
         return value * encoding.normalisation * scale * scale
+
+
+def _encoding_of(structure: Structure) -> Encoding:
+    if (encoding := structure.encoding()) is None:
+        raise InputError("A is zero, so it is singular. Pass an invertible matrix.")
+    return encoding
 
 
 def _bare_circuit(block: Block) -> Circuit:
