@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from itertools import pairwise
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from hybridqml.errors import InputError
 from hybridqml.tables.problems import Problem
 from hybridqml.tables.table import Table
 
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,14}")  # as an int, it is written back the same
 _QUICK_WEIGHTS = 16
 _MOST_PAIRED = 50  # 1,225 networks. More values than that are seldom classes
 
@@ -44,46 +45,48 @@ def labelled(
     y: pd.Series,
     layers: list[int] | None,
     wanted: str | None,
+    pairs: dict[str, Any],
     problems: list[Problem],
 ) -> tuple[pd.DataFrame, pd.Series | pd.DataFrame, Any]:
-    """Return features, labels and classes. Without `layers`, any number of classes will do."""
-    outputs = layers[-1] if layers else 0
+    """Return features, labels and classes. Without `layers`, any number of classes will do.
+
+    `pairs` has the options that train a network for each pair, if the user's others allow that.
+    """
+    outputs, values = layers[-1] if layers else 0, table.frame.loc[y.index, y.name]
     if layers and outputs > 1 and X.shape[1] + 1 == layers[0] + outputs and not wanted:
-        X, labels = X.iloc[:, : layers[0]], pd.concat([X.iloc[:, layers[0] :], y], axis=1)
+        X, labels = X.iloc[:, : layers[0]], pd.concat([X.iloc[:, layers[0] :], values], axis=1)
         problems += not_bits(table, labels, {})
         return X, labels[sorted(labels, key=lambda name: _place_of(table, name))] == 1, None
-    names = y.map(name_of)
+    value_of = dict(zip(y, values, strict=True))
     if wanted:
-        y = y[names.isin(_known(table, names, wanted))]
-    values, needed = sorted(y.unique(), key=str), max(outputs, 2)
-    as_class: Any = int if _are_whole(values) else name_of
-    X, y, classes = X.loc[y.index], y.map(as_class), np.array(list(map(as_class, values)))
-    if outputs == 1 and not (wanted and len(values) < 2):
-        for bits in ([0, 1], [-1, 1]):
-            if set(values) <= set(bits):
-                return X, y, np.array(bits)
+        y = y[y.isin(_known(table, str(y.name), value_of, wanted))]
+    # By what they read as, so that -1 comes before +1, and the output fires for the latter.
+    names = sorted(y.unique(), key=lambda name: (str(value_of[name]), name))
+    if outputs == 1 and not wanted and len(names) == 1 and value_of[names[0]] in (-1, 0, 1):
+        names = ["0", *names] if value_of[names[0]] == 1 else [*names, "1"]
+    as_class: Any = int if all(map(_PLAIN_INTEGER.fullmatch, names)) else str
+    X, y, classes = X.loc[y.index], y.map(as_class), np.array(list(map(as_class, names)))
     counted = (
-        f"{table.source}: column {y.name!r} has {len(values)} different values "
-        f"({', '.join(map(name_of, values[:5]))})"
+        f"{table.source}: column {y.name!r} has {len(names)} different values "
+        f"({', '.join(names[:5])})"
     )
-    if not layers:
-        if not 2 <= len(values) <= _MOST_PAIRED:
-            advice = "Pick some with --classes, or use another --target."
-            problems.append(Problem(f"{counted}, and --pairs takes 2 to {_MOST_PAIRED}. {advice}"))
-        return X, y, None
-    if len(values) != needed:
-        common = sorted(name for name in names.value_counts().index[:needed] if "," not in name)
-        text = (
-            f"{counted}, for {outputs} output(s). Train a network for each pair with --pairs, pick "
-            "some with --classes, give --layers one output per class, or use another --target."
-        )
-        problems.append(
-            Problem(text, {"classes": ",".join(common)} if len(common) == needed else {})
-        )
-        return X, y, classes
-    coded = map(name_of, values[-outputs:])
-    table.notes.append(f"the outputs fire for {', '.join(map(repr, coded))}.")
-    return X, y, classes
+    if len(names) < 2:
+        advice = "Give --classes two or more" if wanted else "Use another --target"
+        problems.append(Problem(f"{counted}, so there is nothing to tell apart. {advice}."))
+    elif len(names) > _MOST_PAIRED and len(names) != outputs:
+        advice = "Pick some with --classes, or use another --target."
+        problems.append(Problem(f"{counted}, and even --pairs takes only {_MOST_PAIRED}. {advice}"))
+    elif layers and len(names) != max(outputs, 2):
+        text = f"{counted}, for {outputs} output(s). "
+        if pairs:
+            text += "Train a network for each pair with --pairs, or pick some with --classes."
+        else:
+            text += "Give --layers one output per class, or pick some with --classes."
+        # A class for nearly every row is a measurement or a name, which no network should learn.
+        problems.append(Problem(text, pairs if len(names) <= len(y) / 2 else {}))
+    elif layers and names != ["0", "1"] and names != ["-1", "1"]:
+        table.notes.append(f"the outputs fire for {', '.join(map(repr, names[-outputs:]))}.")
+    return X, y, classes if layers else None
 
 
 def check_features(
@@ -115,21 +118,21 @@ def held_out_rows(rows: int, share: float, seed: int) -> Any:
 
 
 def name_of(label: object) -> str:
-    """Return a cell as a class's name."""
+    """Return what a cell was read as, in text."""
     return f"{label:.15g}" if isinstance(label, float) else str(label)
 
 
-def _are_whole(values: list[Any]) -> bool:
-    return all(isinstance(v, Real) and abs(float(v)) < 1e15 and v % 1 == 0 for v in values)
-
-
-def _known(table: Table, names: pd.Series, wanted: str) -> list[str]:
-    classes = [name.strip() for name in wanted.split(",")]
-    if unknown := [name for name in classes if name not in set(names)]:
-        raise InputError(
-            f"{table.source}: column {names.name!r} has no class {unknown[0]!r}. Give --classes "
-            f"some of {', '.join(sorted(set(names))[:10])}."
-        )
+def _known(table: Table, column: str, value_of: dict[str, Any], wanted: str) -> list[str]:
+    """Return the classes that --classes names. 3 will do for 3.0, if no other class reads as 3."""
+    classes = []
+    for name in [wanted] if wanted in value_of else map(str.strip, wanted.split(",")):
+        alike = [known for known, value in value_of.items() if name_of(value) == name]
+        if name not in value_of and len(alike) != 1:
+            raise InputError(
+                f"{table.source}: column {column!r} has no class {name!r}. Give --classes "
+                f"some of {', '.join(sorted(alike or value_of)[:10])}."
+            )
+        classes.append(name if name in value_of else alike[0])
     return classes
 
 

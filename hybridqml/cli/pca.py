@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from hybridqml._files import csv_bytes, image_bytes
+from hybridqml._files import image_bytes
 from hybridqml.cli import output, shared
 from hybridqml.tables.options import ReadOptions
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SHOWN_COMPONENTS = 6
+_MOST_KEYED = 10  # more numbers than this get a colour bar
 _FILES = ("components.csv", "projection.csv", "histogram.png", "projection.png")
 
 
@@ -72,6 +73,7 @@ def pca(
     )
     X, labels = select(table, columns, problems)
     shared.report_on(problems, table)
+    colours = None if labels is None else _colours(labels, table.frame[labels.name])
     del table
 
     from hybridqml import QuantumPCA
@@ -93,22 +95,32 @@ def pca(
         loadings = pd.DataFrame(model.components_.T, columns=names)
         loadings.insert(0, "feature", facts["feature_names"])
         tables = loadings, _with_rows(pd.DataFrame(model.transform(X), columns=names), X, labels)
-        figures = model.plot_histogram(), model.plot_projection(X, labels)
-        contents = *map(csv_bytes, tables), *(image_bytes(figure, "png") for figure in figures)
+        figures = model.plot_histogram(), model.plot_projection(X, colours)
+        contents = (
+            *map(output.labelled_csv, tables),
+            *(image_bytes(figure, "png") for figure in figures),
+        )
         output.save_files(out, dict(zip(_FILES, contents, strict=True)))
+
+
+def _colours(labels: pd.Series, values: pd.Series) -> pd.Series:
+    """Return the labels for the plot: as numbers, if they are a quantity or read the same so."""
+    values = values.loc[labels.index]
+    if values.dtype.kind != "f" or values.nunique() != labels.nunique():
+        return labels
+    is_quantity = values.nunique() > _MOST_KEYED and not labels.str.match(r"0\d").any()
+    return values if is_quantity or (values.map("{:.12g}".format) == labels).all() else labels
 
 
 def _with_rows(scores: pd.DataFrame, X: pd.DataFrame, labels: pd.Series | None) -> pd.DataFrame:
     """Add each row's number in the file, and its label. They go last, so no score moves."""
     import pandas as pd
 
-    from hybridqml.tables.table import is_whole
     from hybridqml.tables.text.names import distinct
 
     parts = [scores.set_axis(X.index), X.index.to_series(name="row")]
     if labels is not None:
-        is_integer = is_whole(labels) and labels.abs().max() < 2**53
-        parts.append(labels.astype("int64") if is_integer else labels)
+        parts.append(labels)
     joined = pd.concat(parts, axis=1)
     return joined.set_axis(distinct(map(str, joined.columns)), axis=1)
 

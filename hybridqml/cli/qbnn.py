@@ -110,17 +110,24 @@ def qbnn(
     if out:
         output.protect(data, [out / name for name in qbnn_folder.FILES])
         qbnn_folder.check(out)
-    table, problems = open_table(data, reading)
-    X, y = select(table, Wanted(target, drop or (), drop_missing, one_hot), problems)
-    assert y is not None
-    shape = {} if pairs else _shape(table, X.shape[1], layers, thresholds, connections)
-    X, labels, order = bits.labelled(table, X, y, shape.get("layers"), classes, problems)
+    table, doubts = open_table(data, reading)
     by_blocks: dict[str, Any] = {"block": _BLOCK} | (
         {} if layout == "compact" else {"layout": "compact"}
     )
-    if not pairs:
-        quicker = {} if block else by_blocks
-        bits.check_features(table, X, shape["layers"], binarize, quicker, problems)
+    by_pairs = {} if any(design.values()) or layout != "compact" else {"pairs": True}
+    # A suggested command drops identifiers, so its network is judged anew without them.
+    for is_refused in (False, True):
+        problems = list(doubts)
+        wanted = Wanted(target, drop or (), drop_missing, one_hot, is_refused=is_refused)
+        X, y = select(table, wanted, problems)
+        assert y is not None
+        shape = {} if pairs else _shape(table, X.shape[1], layers, thresholds, connections)
+        sizes = shape.get("layers", [])
+        X, labels, order = bits.labelled(table, X, y, sizes, classes, by_pairs, problems)
+        if not pairs and not any("pairs" in problem.fix for problem in problems):
+            bits.check_features(table, X, sizes, binarize, {} if block else by_blocks, problems)
+        if not problems:
+            break
     shared.report_on(problems, table)
     if held_out is None:
         held_out = _HELD_OUT if block or binarize else 0

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hybridqml._files import csv_bytes, printable
+from hybridqml._files import printable
 from hybridqml.cli import bits, output, qbnn_report, shared
 from hybridqml.cli.qbnn_folder import FILES
 from hybridqml.errors import InputError
@@ -23,6 +25,9 @@ from hybridqml.tables.problems import Problem
 from hybridqml.tables.reader import open_table
 from hybridqml.tables.summary import of_chosen
 from hybridqml.tables.table import Table, is_gap, retyped
+from hybridqml.tables.text.cells import as_written, tidy
+
+_WHOLE = re.compile(r"(0|-?[1-9]\d*)(\.0+)?")
 
 
 def apply_saved(
@@ -49,14 +54,20 @@ def apply_saved(
         names = [name for name in table.frame if not target or name != find_column(table, target)]
     wanted = [find_column(table, target)] if target else about.get("target_names", [])
     targets = [column for name in wanted if (column := _column_for(table, name))]
-    X = _features(table, names, targets, drop_missing, problems)
+    is_exact = bool(about.get("names_as_written"))
+    X = _features(table, names, targets, drop_missing, is_exact, problems)
     if not problems and not model.binarize:
         problems += bits.not_bits(table, X, {})
+    labels = table.frame.loc[X.index, targets]
+    if len(targets) == 1:
+        written = as_written(table, targets).loc[X.index, targets[0]]
+        classes = [bits.name_of(label) for label in model.classes_.tolist()]
+        labels = _as_trained(table, written, classes, is_exact, bits.name_of).to_frame()
     shared.report_on(problems, table)
 
     predicted = model.predict(X if about["feature_names"] else X.to_numpy())
     facts: dict[str, Any] = {"rows": X.index.tolist(), "predictions": predicted.tolist()}
-    facts["scores"] = _scores(model, table.frame.loc[X.index, targets], predicted, about)
+    facts["scores"] = _scores(model, labels, predicted, about)
     if as_json:
         output.show_json(facts)
     else:
@@ -73,11 +84,16 @@ def apply_saved(
         if len(columns) == 1 or len(headings) != len(columns):
             headings = ["predicted", *(f"predicted {n + 1}" for n in range(1, len(columns)))]
         frame = pd.DataFrame({"row": X.index, **dict(zip(headings, columns, strict=True))})
-        output.save_files(out.parent, {out.name: csv_bytes(frame)})
+        output.save_files(out.parent, {out.name: output.labelled_csv(frame)})
 
 
 def _features(
-    table: Table, names: list[str], targets: list[str], drop_missing: bool, problems: list[Problem]
+    table: Table,
+    names: list[str],
+    targets: list[str],
+    drop_missing: bool,
+    is_exact: bool,
+    problems: list[Problem],
 ) -> pd.DataFrame:
     """Return the named features, and put a summary of their columns into the table."""
     sources = _sources(table, names)
@@ -86,19 +102,54 @@ def _features(
     if not (drop_missing and rows.any()):
         problems += gaps_in(table, used.values(), bool(rows.any()))
     features: dict[str, Any] = {}
+    encoded = {column for column, feature in sources.values() if feature != column}
+    written = as_written(table, sorted(encoded))
     for column, cells in used.items():
         own = {name: feature for name, (source, feature) in sources.items() if source == column}
         if column in own.values():
             found = retyped(cells[rows]).to_frame()
             problems += stray_text(table, [found[column]])
         else:
-            found = one_hot(cells[rows])
+            levels = [feature.removeprefix(f"{column}=") for feature in own.values()]
+            found = one_hot(_as_trained(table, written[column][rows], levels, is_exact, _level_of))
             if unseen := sorted(set(found) - set(own.values())):
                 table.notes.append(f"training never saw {listed(unseen)}, so those set no input.")
         features |= {name: found.get(feature, 0.0) for name, feature in own.items()}
     shown = {name: cells for name, cells in table.frame.items() if name in used or name in targets}
     table.summary = of_chosen(table, shown, rows, len(names), dict.fromkeys(targets, "target"))
     return pd.DataFrame(features, rows.index[rows], names)
+
+
+def _as_trained(
+    table: Table,
+    written: pd.Series,
+    known: list[str],
+    is_exact: bool,
+    name_of: Callable[[Any], str],
+) -> pd.Series:
+    """Return a column of classes or categories in the spelling that training saved.
+
+    Unless `is_exact`, it may have saved a number as `name_of` spells it, such as 7 for 007.
+    """
+    cells = written.dropna()
+    value_of = dict(zip(cells, table.frame.loc[cells.index, written.name], strict=True))
+    tidied = {tidy(name): name for name in known}
+    spelling = {cell: tidied[tidy(cell)] for cell in value_of if tidy(cell) in tidied}
+    # pandas saves whole numbers as 1.0 if their column has a gap, and as 1 if it has none.
+    is_whole = all(map(_WHOLE.fullmatch, value_of))
+    unused = [name for name in known if _WHOLE.fullmatch(name) and name not in value_of]
+    for cell in (cell for cell in value_of if cell not in spelling):
+        alike = [name for name in unused if name.split(".")[0] == cell.split(".")[0]]
+        if not is_exact and name_of(value_of[cell]) in known:
+            spelling[cell] = name_of(value_of[cell])
+        elif is_whole and len(alike) == 1:
+            spelling[cell] = alike[0]
+            table.notes.append(f"in column {written.name!r}, took {cell!r} for {alike[0]!r}.")
+    return written.map(lambda cell: spelling.get(cell, cell))
+
+
+def _level_of(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _sources(table: Table, names: list[str]) -> dict[str, tuple[str, str]]:
@@ -139,7 +190,7 @@ def _scores(
     if predicted.ndim > 1:
         true, order = (labels[known] == 1).to_numpy(), []
     else:
-        true = labels.iloc[known, 0].map(bits.name_of).to_numpy()
+        true = labels.iloc[known, 0].to_numpy()
         predicted = np.array([bits.name_of(label) for label in predicted.tolist()])
         order = [bits.name_of(label) for label in model.classes_.tolist()]
         if unseen := sorted(set(true) - set(order)):

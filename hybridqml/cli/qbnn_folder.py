@@ -81,7 +81,8 @@ def save(
     from hybridqml.qbnn import saved
 
     usual = commonest(examples.part(held_out=False)[1])[0]
-    about = {"target_names": target_names(examples), "commonest_class": usual}
+    about: dict[str, Any] = {"target_names": target_names(examples), "commonest_class": usual}
+    about["names_as_written"] = True
     files = {_CLASSIFIER: saved.to_bytes(model, is_finished=is_finished, **about), **plots}
     if model.network is not None:
         (voter,) = model._voters

@@ -121,7 +121,7 @@ def report_on(problems: list[Problem], *tables: Table) -> None:
     from hybridqml.tables.summary import of_whole
 
     for table in tables:
-        for note in table.notes:
+        for note in dict.fromkeys(table.notes):
             say(f"Note: {table.source}: {note}")
     if problems:
         raise TableError(*problems)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -60,10 +61,12 @@ def solve(
     A, b, names = _read_system(matrix, rhs, replace(reading, is_matrix=True))
 
     from hybridqml.linalg import least_squares, methods
+    from hybridqml.linalg.hhl.embedding import check_unknowns
 
     backend = shared.make_backend(shots, seed, noise, device)
     run: Callable[..., Solution] = partial(methods.solve, method=method, kappa=kappa)
     if lstsq or ridge or A.shape[0] != A.shape[1]:
+        check_unknowns(A.shape[1], "A")  # first, for no other --method would get past it
         if method not in ("auto", "hhl"):
             raise InputError(f"Least squares is solved by HHL, not {method!r}. Leave out --method.")
         output.say(f"Note: solving a {A.shape[0]}×{A.shape[1]} system by least squares.")
@@ -82,8 +85,8 @@ def _read_system(matrix: Path, rhs: Path, reading: ReadOptions) -> tuple[Any, An
 
     if str(matrix) == str(rhs) == "-":
         raise InputError("Standard input can hold A or b, and not both. Name a file for one.")
-    with reader_of(str(matrix)) as read_left, reader_of(str(rhs)) as read_right:
-        read = partial(_read_both, read_left, read_right)
+    with ExitStack() as files:
+        read = partial(_read_both, reader_of(str(matrix), files), reader_of(str(rhs), files))
         (left, right), problems = read_past_doubts(read, reading)
     A = as_matrix(left, problems)
     b = as_matrix(right, problems).to_numpy()

@@ -15,18 +15,12 @@ import numpy as np
 import pandas as pd
 
 from hybridqml.errors import InputError
+from hybridqml.tables import words
 from hybridqml.tables.problems import Problem, TableError, listed
 from hybridqml.tables.summary import of_chosen
-from hybridqml.tables.suspects import is_identifier, notes_on_codes
-from hybridqml.tables.table import MAX_CELLS, MAX_COLUMNS, Table, is_gap, is_text, retyped
+from hybridqml.tables.table import MAX_CELLS, MAX_COLUMNS, Table, is_gap, is_text, is_whole, retyped
+from hybridqml.tables.text.cells import as_written
 from hybridqml.tables.text.names import distinct
-from hybridqml.tables.words import (
-    FEW_VALUES,
-    WITH_UNITS,
-    is_worth_encoding,
-    look_alikes,
-    other_than_categories,
-)
 
 _FEW_TYPOS = 5
 
@@ -38,9 +32,10 @@ class Wanted:
     Attributes:
         target: Its name or number. By default it is the last column that is kept.
         has_target: Otherwise every column is a feature, and the last may be named as a label.
-        most_classes: The most values of a text target that the job takes.
+        most_classes: The most that the job takes. Without a limit, any target is text.
         classifier: The options that choose a job that takes any number, if there are some.
         role: What the command calls its target.
+        is_refused: The job has found a problem of its own, and will suggest another command.
     """
 
     target: str | None = None
@@ -52,6 +47,7 @@ class Wanted:
     classifier: dict[str, Any] = field(default_factory=dict)
     most_features: int = MAX_COLUMNS
     role: str = "target"
+    is_refused: bool = False
 
 
 def select(
@@ -67,7 +63,7 @@ def as_matrix(table: Table, problems: list[Problem]) -> Any:
     columns = dict(table.frame.items())
     problems += stray_text(table, columns.values()) + gaps_in(table, columns.values(), False)
     if matrix.shape[0] > matrix.shape[1] > 1:  # measurements, for least squares
-        table.notes += notes_on_codes(columns)
+        table.notes += words.notes_on_codes(columns, "delete its rows from both files")
     return matrix
 
 
@@ -93,9 +89,8 @@ def gaps_in(table: Table, columns: Iterable[pd.Series], can_drop_rows: bool) -> 
 
 
 def one_hot(column: pd.Series) -> pd.DataFrame:
-    """Return a feature for each of a column's values, named column=value."""
-    levels = column.map(lambda cell: cell if isinstance(cell, str) else f"{cell:g}")
-    return pd.get_dummies(levels, prefix=column.name, prefix_sep="=", dtype=float)
+    """Return a feature for each value of a column of text, named column=value."""
+    return pd.get_dummies(column, prefix=column.name, prefix_sep="=", dtype=float)
 
 
 def columns_named(table: Table, wanted: str) -> list[str]:
@@ -126,20 +121,18 @@ def find_column(table: Table, wanted: str) -> str:
 class _Selection:
     def __init__(self, table: Table, wanted: Wanted, problems: list[Problem]) -> None:
         self._table, self._wanted, self._problems = table, wanted, problems
-        dropped = [
-            find_column(table, name) for given in wanted.drop for name in _split(table, given)
-        ]
+        lists = ([text] if columns_named(table, text) else text.split(",") for text in wanted.drop)
+        dropped = [find_column(table, name) for names in lists for name in names]
         self._columns = {name: c for name, c in table.frame.items() if name not in dropped}
         self._label: str | None = None
         if wanted.has_target and wanted.target is not None:
             self._label = find_column(table, wanted.target)
             if self._label in dropped:
-                raise InputError(
-                    f"Column {self._label!r} is both the target and dropped. Choose one."
-                )
-        self._drops_rows = wanted.drop_missing
+                raise InputError(f"{self._label!r} is both the target and dropped. Choose one.")
+        self._rows, self._drops_rows = table.frame.index, wanted.drop_missing
 
     def result(self) -> tuple[pd.DataFrame, pd.Series | None]:
+        self._refuse_another_header()
         for name in self._features():
             if self._columns[name].isna().all():
                 self._drop(name, "empty", f"{self._table.source}, column {name!r}: it is empty")
@@ -148,15 +141,16 @@ class _Selection:
         if self._label is not None:
             self._check_target(self._columns[self._label])
         for name in self._features():
-            self._check_text(self._columns[name])
+            if is_text(self._columns[name]).any():
+                self._check_text(self._columns[name])
         self._check_width()
+        self._restore_text()
         rows = self._whole_rows()
+        if not self._table.is_bundled:
+            self._check_suspects()
         if not (features := self._features()):
             text = f"{self._table.source} has no column left for the features."
-            self._problems.append(Problem(f"{text} Check its --delimiter and --drop."))
-            raise TableError(*self._problems)
-        if not self._table.is_bundled:
-            self._note_suspects()
+            raise TableError(*self._problems, Problem(f"{text} Check its --delimiter and --drop."))
         kept = (retyped(self._columns[name][rows]) for name in features)
         X = pd.concat([one_hot(each) if each.dtype.kind == "O" else each for each in kept], axis=1)
         y = None if self._label is None else self._columns[self._label][rows]
@@ -165,36 +159,69 @@ class _Selection:
             self._table.summary = of_chosen(self._table, self._columns, rows, X.shape[1], roles)
         return X.set_axis(distinct(X.columns), axis=1), y
 
-    def _note_suspects(self) -> None:
-        self._table.notes += notes_on_codes(self._columns)
-        keys = [name for name in self._features() if is_identifier(self._columns[name])]
-        if keys and len(keys) < len(self._features()):
-            options = " ".join(f"--drop {shlex.quote(self._spelled(name))}" for name in keys)
-            self._table.notes.append(
-                f"{listed(keys)} may identify rows, not measure them. If so, pass {options}"
-            )
+    def _refuse_another_header(self) -> None:
+        """Refuse a row with a different word over each column of numbers, or the names anew."""
+        frame = self._table.frame
+        text = {name: is_text(c) for name, c in frame.items() if c.dtype.kind == "O"}
+        if len(text) < max(frame.shape[1], 2):
+            return
+        numeric = [name for name in text if words.is_mostly_numbers(frame[name])]
+        rows = frame[pd.DataFrame(text).all(axis=1)]
+        is_header = rows.isin(list(frame)).all(axis=1) | (len(numeric) > 1)
+        for row, *cells in rows[is_header].itertuples():
+            if len(set(cells)) == len(cells) and not any(map(words.LEVEL.match, cells)):
+                place = f"{self._table.source}, row {row} ({listed(cells, 3)})"
+                advice = "Give each table a file, or all the same header. If it is data, mend it."
+                raise TableError(Problem(f"{place} looks like another header. {advice}"))
+
+    def _restore_text(self) -> None:
+        """Give classes and categories the text that they have in the file."""
+        names = [n for n, c in self._columns.items() if self._is_named(c)]
+        for name, column in as_written(self._table, names).items():
+            self._columns[name] = column.mask(self._columns[name].isna())
+            if pair := words.look_alikes(column):
+                text = f"in column {name!r}, {pair[0]!r} and {pair[1]!r} count as two values."
+                self._table.notes.append(text)
+
+    def _is_named(self, column: pd.Series) -> bool:
+        """Return whether a column's values are names, even those that look like numbers."""
+        if column.name != self._label or self._wanted.most_classes <= 2:
+            return bool(column.dtype.kind == "O")
+        is_few = words.is_graded(column) and (column.dtype.kind == "O" or is_whole(column.dropna()))
+        has_words = not words.is_mostly_numbers(column.drop_duplicates())
+        return self._wanted.most_classes == np.inf or is_few or has_words
+
+    def _check_suspects(self) -> None:
+        advice = "pass --missing {} --drop-missing"
+        self._table.notes += words.notes_on_codes(self._columns, advice)
+        keys = [name for name in self._features() if words.is_identifier(self._columns[name])]
+        for name in keys if len(keys) < len(self._features()) else ():
+            text = f"column {name!r} may identify rows, not measure them"
+            if self._problems or self._wanted.is_refused:
+                self._drop(name, "identifier", f"{self._table.source}, {text}")
+            else:
+                option = f"--drop {shlex.quote(self._spelled(name))}"
+                self._table.notes.append(f"{text}. If so, pass {option}")
 
     def _features(self) -> list[str]:
         return [name for name in self._columns if name != self._label]
 
     def _check_target(self, column: pd.Series) -> None:
-        if not is_text(column).any():
+        if (most := self._wanted.most_classes) == np.inf or not is_text(column).any():
             return
-        found, classes = _first_text(self._table, column), column.nunique()
-        most = self._wanted.most_classes
-        other = None if most == np.inf else other_than_categories(column)
-        if _is_mostly_numbers(column) and (most <= 2 or classes > FEW_VALUES):
+        classes = as_written(self._table, [column.name])[column.name].nunique()
+        found, other = _first_text(self._table, column), words.other_than_categories(column)
+        if words.is_mostly_numbers(column) and (most <= 2 or classes > words.FEW_VALUES):
             if not self._are_typos(column):
                 self._problems += stray_text(self._table, [column])
-        elif classes <= most and not other:
-            self._note_look_alikes(column)
-        elif self._wanted.classifier and not other:
+        elif not other and classes > most and self._wanted.classifier:
             text = f"{found} This job fits a number, and a network can classify."
             self._problems.append(Problem(text, self._wanted.classifier))
-        else:
+        elif other or classes > most:
             # Another target is offered only if none was named, and this one is no quantity.
-            may_move = self._wanted.target is None and other != WITH_UNITS
-            numeric = [n for n, c in self._columns.items() if may_move and c.dtype.kind == "f"]
+            is_quantity = other == words.WITH_UNITS or words.is_mostly_numbers(column)
+            others = () if self._wanted.target or is_quantity else self._columns.items()
+            numeric = [n for n, c in others if c.dtype.kind == "f" and not words.is_identifier(c)]
             held = f" It holds {other}." if other else ""
             advice = f"Write plain numbers, or use another --target{', such as ' * bool(numeric)}"
             fix = {"target": self._spelled(numeric[-1])} if numeric else {}
@@ -202,52 +229,47 @@ class _Selection:
             self._label = numeric[-1] if numeric else self._label
 
     def _check_text(self, column: pd.Series) -> None:
-        if not (text := is_text(column)).any():
+        found, is_numeric = _first_text(self._table, column), words.is_mostly_numbers(column)
+        if is_numeric and not words.is_graded(column) and self._are_typos(column):
             return
-        found, is_numeric = _first_text(self._table, column), _is_mostly_numbers(column)
-        # Words that are common among a few numbers, as in 2, 4 and more, are categories too.
-        is_graded = column.nunique() <= FEW_VALUES and text.sum() > max(2, len(text) / 10)
-        if is_numeric and not is_graded and self._are_typos(column):
-            return
-        other = "numbers and words" if is_numeric and column.nunique() > FEW_VALUES else None
-        if other := other or other_than_categories(column):
+        other = "numbers and words" if is_numeric and column.nunique() > words.FEW_VALUES else None
+        if other := other or words.other_than_categories(column):
             self._drop(column.name, other, f"{found} It holds {other}")
         elif self._wanted.one_hot:
-            self._note_look_alikes(column)
+            return
         elif self._label is None and column.name == list(self._columns)[-1]:
             self._label = column.name
             advice = f"Name it with --label {column.name!r}, or encode it with --one-hot."
-            self._problems.append(
-                Problem(f"{found} {advice}", {"label": self._spelled(column.name)})
-            )
-        elif is_worth_encoding(column):
+            self._report(column.name, "", f"{found} {advice}", label=self._spelled(column.name))
+        elif words.is_worth_encoding(column) and not words.is_identifier(column):
             advice = f"Encode its {column.nunique()} values with --one-hot, or use --drop."
             self._report(column.name, "categories", f"{found} {advice}", one_hot=True)
         else:
             reason = f"{found} Its {column.nunique():,} values would make poor features"
             self._drop(column.name, "rare values", reason)
 
-    def _note_look_alikes(self, column: pd.Series) -> None:
-        if pair := look_alikes(column):
-            text = f"in column {column.name!r}, {pair[0]!r} and {pair[1]!r} count as two values."
-            self._table.notes.append(text)
-
     def _are_typos(self, column: pd.Series) -> bool:
-        """Take a few words in a column of numbers for gaps, if there are just a few."""
-        words = list(column[is_text(column)].unique())
-        if len(words) > _FEW_TYPOS or not all(word.isprintable() for word in words):
+        """Report the words in a column of numbers, if they are few. Some may be taken for gaps."""
+        marks = list((cells := column[is_text(column)]).unique())
+        if len(marks) > _FEW_TYPOS or not all(mark.isprintable() for mark in marks):
             return False
+        # --missing holds for every column, and in another the word may be a category.
+        others = (c for c in self._columns.values() if c.dtype.kind == "O" and c.isin(marks).any())
+        is_category = any(words.is_graded(c) or not words.is_mostly_numbers(c) for c in others)
+        is_code = cells[cells.duplicated()].str.contains(r"\d").any()
+        if is_category or is_code or any(map(words.LEVEL.match, marks)):
+            self._problems += stray_text(self._table, [column])
+            return True
         found = _first_text(self._table, column)
         advice = "Write it as a number, or leave out its row with --missing and --drop-missing."
-        self._report(column.name, "typos", f"{found} {advice}", missing=words, drop_missing=True)
-        # The option holds for every column.
-        self._columns = {name: retyped(c.mask(c.isin(words))) for name, c in self._columns.items()}
+        self._report(column.name, "typos", f"{found} {advice}", missing=marks, drop_missing=True)
+        self._columns = {name: retyped(c.mask(c.isin(marks))) for name, c in self._columns.items()}
         self._drops_rows = True
         return True
 
     def _check_width(self) -> None:
         levels = {n: c.nunique() for n in self._features() if is_text(c := self._columns[n]).any()}
-        most = min(self._wanted.most_features, MAX_CELLS // len(self._table.frame))
+        most = min(self._wanted.most_features, MAX_CELLS // len(self._rows))
         while levels and len(self._features()) - len(levels) + sum(levels.values()) > most:
             widest = max(levels, key=levels.__getitem__)
             text = f"{self._table.source}, column {widest!r}: its {levels.pop(widest):,} values"
@@ -255,9 +277,7 @@ class _Selection:
 
     def _whole_rows(self) -> pd.Series:
         """Return the rows without gaps, after dropping columns that would cost most of them."""
-        gaps = pd.DataFrame(
-            {name: is_gap(c) for name, c in self._columns.items()}, self._table.frame.index
-        )
+        gaps = pd.DataFrame({n: is_gap(c) for n, c in self._columns.items()}, self._rows)
         if self._label is not None and gaps[self._label].all():
             text = f"{self._table.source}, column {self._label!r}: it has no values."
             raise TableError(*self._problems, Problem(f"{text} Fill it in, or name another."))
@@ -265,14 +285,17 @@ class _Selection:
         needed = 1 if self._wanted.drop_missing else labelled / 2
         while (whole := ~gaps.any(axis=1)).sum() < needed and gaps[self._features()].any(axis=None):
             worst = self._columns[gaps[self._features()].sum().idxmax()]
-            self._drop(
-                worst.name,
-                "mostly gaps",
-                f"{_first_gap(self._table, worst)} So are too many others",
-            )
+            reason = f"{_first_gap(self._table, worst)} So are too many others"
+            self._drop(worst.name, "mostly gaps", reason)
             del gaps[worst.name]
         if not (self._drops_rows and whole.any()):
             self._problems += gaps_in(self._table, self._columns.values(), bool(whole.any()))
+        for name, column in self._columns.items():
+            if column.dtype.kind != "O" or self._wanted.drop_missing or not whole.any():
+                continue
+            if lost := sorted(set(column[column.duplicated()].dropna()) - set(column[whole])):
+                text = f"every row with {listed(lost)} has a gap, so --drop-missing would lose all."
+                self._report(name, "", f"{self._table.source}, column {name!r}: {text}")
         return whole
 
     def _report(self, name: str, kind: str, text: str, **fix: Any) -> None:
@@ -288,15 +311,6 @@ class _Selection:
         if name.isprintable() and columns_named(self._table, name) == [name]:
             return name
         return str(self._table.frame.columns.get_loc(name) + 1)
-
-
-def _split(table: Table, names: str) -> list[str]:
-    """Split a list of names at its commas, unless it is one column's name."""
-    return [names] if columns_named(table, names) else names.split(",")
-
-
-def _is_mostly_numbers(column: pd.Series) -> bool:
-    return bool(is_text(column).sum() < column.notna().sum() / 2)
 
 
 def _first_text(table: Table, column: pd.Series) -> str:

@@ -1,8 +1,9 @@
-"""Last rows that are no data: totals, means and remarks."""
+"""Rows below the header that are no data: totals, means, remarks, and the header again."""
 
 from __future__ import annotations
 
 import re
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
 from hybridqml.tables.table import all_retyped, counts_rows, is_text
+from hybridqml.tables.words import is_mostly_numbers
 
 _MAX_ROWS = 12
 _MIN_BODY = 3
@@ -40,10 +42,37 @@ def without_footer(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) 
     return all_retyped(frame[:-count]) if count else frame
 
 
+def without_repeated_headers(
+    frame: pd.DataFrame, header: pd.Series, notes: list[str]
+) -> pd.DataFrame:
+    """Return several tables with one header as one, without the titles and totals between them."""
+    if (names := header.dropna()).empty or (not is_text(names).any() and counts_rows(names)):
+        return frame  # pandas' column numbers can be data too
+    repeats = np.ones(len(frame), bool)
+    for place, name in names.items():
+        cases = [name, str(name).lower(), str(name).upper(), str(name).title()]
+        if not (repeats := repeats & frame[place].isin(cases).to_numpy()).any():
+            return frame
+    skipped, has_numbers = repeats.copy(), any(is_mostly_numbers(frame[k]) for k in frame)
+    for row, step in product(np.flatnonzero(repeats), (-1, 1)):
+        while 0 <= (row := row + step) < len(frame) and not skipped[row]:
+            cells = frame.iloc[row]
+            is_units = step == 1 and has_numbers and is_text(cells.dropna()).all()
+            is_total = any(map(_TOTAL.fullmatch, cells[is_text(cells)]))
+            if not (is_units or is_total or _is_remark(cells)):
+                break
+            skipped[row] = True
+    notes.append(
+        f"the header is repeated in row {frame.index[repeats][0]}, so joined the tables, and "
+        f"skipped {skipped.sum():,} row(s) of headers, titles or totals between them."
+    )
+    return all_retyped(frame[~skipped])
+
+
 def _without_subtotals(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    rows = pd.Series(False, frame.index)
-    for _, column in frame.select_dtypes(object).items():
-        rows |= column.isin([cell for cell in column.unique() if _SUBTOTAL.fullmatch(str(cell))])
+    text = frame.select_dtypes(object)
+    labels = [cell for name in text for cell in text[name].unique() if _SUBTOTAL.match(str(cell))]
+    rows = text.isin(labels).any(axis=1)
     if not 0 < rows.sum() <= len(frame) / 2:
         return frame
     notes.append(f"left out {rows.sum():,} row(s) of subtotals; --skip-footer 0 keeps them.")

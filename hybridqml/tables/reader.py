@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import io
+import weakref
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -18,10 +18,10 @@ from hybridqml.data import bundled
 from hybridqml.errors import HybridQMLError, InputError
 from hybridqml.tables import unpack
 from hybridqml.tables.footer import without_footer
-from hybridqml.tables.formats import arff, arrays, libsvm, matrix_market, parquet, workbook
+from hybridqml.tables.formats import arff, arrays, libsvm, matrix_market, workbook
 from hybridqml.tables.options import ReadOptions
 from hybridqml.tables.problems import Problem, TableError, read_past_doubts
-from hybridqml.tables.table import Table, check_size, from_typed, retyped
+from hybridqml.tables.table import Table, all_retyped, check_size, from_typed
 from hybridqml.tables.text.cells import to_number
 from hybridqml.tables.text.delimited import read_delimited
 from hybridqml.tables.text.encoding import detect_encoding
@@ -41,25 +41,24 @@ def open_table(source: str, options: ReadOptions) -> tuple[Table, list[Problem]]
             f"There is no file or data set named {source!r}. Check the path, or choose from "
             f"{', '.join(bundled.NAMES)}."
         )
-    with reader_of(source) as read:
-        return read_past_doubts(read, options)
+    with ExitStack() as files:
+        table, problems = read_past_doubts(reader_of(source, files), options)
+        weakref.finalize(table, files.pop_all().close)  # its `cells` may read them again
+    return table, problems
 
 
-@contextmanager
-def reader_of(source: str) -> Iterator[partial[Table]]:
-    """Unpack a file once, and yield a function that reads it under any options."""
+def reader_of(source: str, files: ExitStack) -> partial[Table]:
+    """Unpack a file once, and return a function that reads it until `files` is closed."""
     name = "standard input" if source == unpack.STANDARD_INPUT else source
-    with ExitStack() as stack:
-        with _about(name):
-            path = stack.enter_context(unpack.unpacked(source))
-        yield partial(_read, name, path)
+    with _about(name):
+        return partial(_read, name, unpack.unpacked(source, files), files)
 
 
 def densified(table: Table) -> Table:
     """Put any sparse matrix into the table's frame."""
     if table.sparse is not None:
         check_size(*table.sparse.shape)
-        table.frame, table.sparse = from_typed(pd.DataFrame(table.sparse.toarray())), None
+        table.frame, table.sparse = from_typed(pd.DataFrame(table.sparse.toarray()), table), None
     return table
 
 
@@ -79,18 +78,22 @@ def _about(name: str) -> Iterator[None]:
         raise InputError(f"Cannot read {name}: {error.strerror}. Check the path.") from error
 
 
-def _read(name: str, path: Path, options: ReadOptions) -> Table:
+def _read(name: str, path: Path, files: ExitStack, options: ReadOptions) -> Table:
     table = Table(name, pd.DataFrame())
     with _about(name):
-        _store(_by_content(path, table, options), table, options)
-        if table.sparse is None:
-            table.frame = without_footer(
-                _with_gaps(table.frame, options.missing), options, table.notes
-            )
+        content = _by_content(path, files, table, options)
+        if isinstance(content, np.ndarray):
+            content = from_typed(pd.DataFrame(content), table)
+        if not isinstance(content, pd.DataFrame):
+            table.sparse = content
+            if options.is_matrix and content.shape[0] == content.shape[1]:
+                return table
+            content = densified(table).frame
+        table.frame = without_footer(_with_gaps(content, options.missing), options, table.notes)
     return table
 
 
-def _by_content(path: Path, table: Table, options: ReadOptions) -> Any:
+def _by_content(path: Path, files: ExitStack, table: Table, options: ReadOptions) -> Any:
     """Return a frame, an array or a sparse matrix."""
     with path.open("rb") as file:
         magic = file.read(262)
@@ -99,43 +102,26 @@ def _by_content(path: Path, table: Table, options: ReadOptions) -> Any:
     if magic.startswith(b"\x93NUMPY"):
         return arrays.read_npy(path)
     if magic.startswith(b"PAR1\x15"):
-        return parquet.read_parquet(path, table.notes)
+        return arrays.read_parquet(path, table)
     if magic.startswith(unpack.ZIP):
         with zipfile.ZipFile(path) as archive:
-            if not unpack.is_workbook(unpack.members_of(archive)):
+            if unpack.WORKBOOK_PART not in unpack.members_of(archive):
                 return arrays.read_npz(archive, table, options)
-        sheet = workbook.sheet_as_text(path, options)
-        return read_delimited(sheet, table, replace(options, delimiter="\t", decimal="."))
-    with path.open(encoding=detect_encoding(path, options.encoding, table.notes)) as text:
-        return _from_text(text, table, options)
-
-
-def _from_text(text: io.TextIOBase, table: Table, options: ReadOptions) -> Any:
+        return workbook.read_workbook(path, table, options)
+    encoding = detect_encoding(path, options.encoding, table.notes)
+    text = files.enter_context(path.open(encoding=encoding))
     head = text.read(_HEAD_CHARACTERS)
     text.seek(0)
     if "%%matrixmarket" in head[:1000].lower():
         return matrix_market.read_matrix_market(text)
     if arff.is_arff(head):
-        return arff.read_arff(text)
+        return arff.read_arff(text, table)
     if not options.delimiter and libsvm.is_libsvm(head):
         return libsvm.read_libsvm(text, table)
     return read_delimited(text, table, options)
 
 
-def _store(content: Any, table: Table, options: ReadOptions) -> None:
-    if isinstance(content, pd.DataFrame):
-        table.frame = content
-    elif isinstance(content, np.ndarray):
-        table.frame = from_typed(pd.DataFrame(content))
-    else:
-        table.sparse = content
-        if not options.is_matrix or content.shape[0] != content.shape[1]:
-            densified(table)
-
-
 def _with_gaps(frame: pd.DataFrame, marks: Sequence[str]) -> pd.DataFrame:
     """Take the user's own marks for missing values."""
-    if not marks:
-        return frame
     numbers = [number for mark in marks if (number := to_number(mark, ".")) is not None]
-    return pd.DataFrame({n: retyped(c.mask(c.isin([*marks, *numbers]))) for n, c in frame.items()})
+    return all_retyped(frame, [*marks, *numbers]) if marks else frame

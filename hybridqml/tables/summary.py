@@ -16,6 +16,8 @@ _MOST_LINES = 12
 _LONGEST_NAME = 30
 _LONGEST_VALUE = 16
 
+Columns = Mapping[str, pd.Series]
+
 
 def of_whole(table: Table) -> list[str]:
     """Return the summary of a table from which no columns were chosen, such as a matrix."""
@@ -29,23 +31,16 @@ def of_whole(table: Table) -> list[str]:
 
 
 def of_chosen(
-    table: Table,
-    columns: Mapping[str, pd.Series],
-    rows: pd.Series,
-    features: int,
-    roles: Mapping[str, str],
+    table: Table, columns: Columns, rows: pd.Series, features: int, roles: Mapping[str, str]
 ) -> list[str]:
     """Return the summary of some columns and rows. `roles` has the columns that are no feature."""
     facts = [f"{rows.sum():,} of {_counted(len(rows), 'row')}", _counted(features, "feature")]
     facts += [f"{role} {name!r}" for name, role in roles.items()]
-    return [
-        f"Read {table.source}: {', '.join(facts)}.",
-        *_describe(columns, rows.to_numpy(), roles),
-    ]
+    return [f"Read {table.source}: {', '.join(facts)}.", *_describe(columns, rows, roles)]
 
 
 def _describe(
-    columns: Mapping[str, pd.Series], rows: Any, roles: Mapping[str, str], most: int = _MOST_LINES
+    columns: Columns, rows: Any, roles: Mapping[str, str], most: int = _MOST_LINES
 ) -> list[str]:
     """Return a line for each column, or for `most` of them and one for the rest.
 
@@ -57,9 +52,8 @@ def _describe(
     shown = set(ranked if len(ranked) <= most else ranked[: max(most - 1, 0)])
     lines = [["column", "kind", "range", "gaps"]]
     for name in filter(shown.__contains__, columns):
-        title = printable(_cut(name, _LONGEST_NAME)) + (
-            f" ({roles[name]})" if name in roles else ""
-        )
+        role = f" ({roles[name]})" if name in roles else ""
+        title = printable(_cut(name, _LONGEST_NAME)) + role
         lines.append([title, *_content([columns[name]], rows), f"{gaps[name]:,}"])
     if rest := [name for name in columns if name not in shown]:
         title = f"{len(rest):,} more" if shown else f"all {len(rest):,}"
@@ -70,7 +64,6 @@ def _describe(
 
 
 def _counted(count: int, noun: str) -> str:
-    """Return a count with its noun."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 

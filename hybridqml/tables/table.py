@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -30,14 +30,14 @@ class Table:
     is_bundled: bool = False
     has_label: bool = False  # its last column is known not to be a feature
     sparse: Any = None  # in place of `frame`, for a square matrix that the file lists by entry
+    # Returns the named columns as the file has them, before any cell was read as a number.
+    cells: Callable[[list[str]], pd.DataFrame] | None = None
 
 
 def check_bytes(size: int, limit: int = MAX_BYTES) -> None:
     """Refuse content that is too large."""
     if size > limit:
-        raise LimitError(
-            f"it is past the limit of {limit >> 20:,} MiB once unpacked. Use fewer rows."
-        )
+        raise LimitError(f"it is past the limit of {limit >> 20:,} MiB once unpacked. Shorten it.")
 
 
 def check_size(rows: float, columns: int) -> None:
@@ -101,19 +101,18 @@ def retyped(column: pd.Series) -> pd.Series:
     return column.astype(complex if any(isinstance(c, complex) for c in column) else float)
 
 
-def all_retyped(frame: pd.DataFrame) -> pd.DataFrame:
-    """Do that for every column, once rows or cells have been taken out."""
-    return pd.DataFrame({name: retyped(column) for name, column in frame.items()})
+def all_retyped(frame: pd.DataFrame, gaps: Sequence[object] = ()) -> pd.DataFrame:
+    """Do that for every column, once rows have been taken out, or the cells that mark `gaps`."""
+    return pd.DataFrame({name: retyped(c.mask(c.isin(gaps))) for name, c in frame.items()})
 
 
-def from_typed(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return a frame of any dtypes as a table's: numbers, NaN and strings."""
-    columns = {}
-    for name, column in numbered(frame).items():
-        if column.dtype.kind in "biuf":
-            columns[name] = column.astype(float)
-        elif column.dtype.kind == "c":
-            columns[name] = column.astype(complex)
+def from_typed(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    """Return a frame of any dtypes as the table's: numbers, NaN and strings."""
+    columns, frame = {}, numbered(frame)
+    table.cells = frame.__getitem__
+    for name, column in frame.items():
+        if column.dtype.kind in "biufc":
+            columns[name] = column.astype(complex if column.dtype.kind == "c" else float)
         else:
             cells = column.astype(object).where(column.notna(), float("nan"))
             columns[name] = retyped(cells.map(_plain).astype(object))

@@ -19,6 +19,7 @@ from hybridqml.tables.table import check_bytes, read_as
 
 STANDARD_INPUT = "-"
 ZIP = b"PK\x03\x04"
+WORKBOOK_PART = "[Content_Types].xml"  # every Office file has this member
 
 _BLOCK_BYTES = 2**22
 _MAX_LAYERS = 3
@@ -29,24 +30,20 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
 }
 
 
-@contextmanager
-def unpacked(source: str) -> Iterator[Path]:
-    """Yield the path of the content. It is a temporary file, unless the source can serve."""
-    with ExitStack() as stack:
-        path = Path(source)
-        if source == STANDARD_INPUT:
-            path = stack.enter_context(copied(sys.stdin.buffer))
-        elif not path.is_file():  # a pipe can be read only once
-            path = stack.enter_context(copied(stack.enter_context(path.open("rb"))))
-        for _ in range(_MAX_LAYERS):
-            check_bytes(path.stat().st_size)
-            with read_as("a readable .xlsx, .npz, zip or compressed file"):
-                if (inner := _content(path, stack)) is None:
-                    break
-                path = stack.enter_context(copied(inner))
-        else:
-            raise InputError("it is packed several times over. Unpack it first.")
-        yield path
+def unpacked(source: str, stack: ExitStack) -> Path:
+    """Return the path of the content. Unless the source can serve, it lasts as long as `stack`."""
+    path = Path(source)
+    if source == STANDARD_INPUT:
+        path = stack.enter_context(copied(sys.stdin.buffer))
+    elif not path.is_file():  # a pipe can be read only once
+        path = stack.enter_context(copied(stack.enter_context(path.open("rb"))))
+    for _ in range(_MAX_LAYERS):
+        check_bytes(path.stat().st_size)
+        with read_as("a readable .xlsx, .npz, zip or compressed file"):
+            if (inner := _content(path, stack)) is None:
+                return path
+            path = stack.enter_context(copied(inner))
+    raise InputError("it is packed several times over. Unpack it first.")
 
 
 @contextmanager
@@ -68,11 +65,6 @@ def members_of(archive: zipfile.ZipFile) -> list[str]:
     return [name for name in names if not PurePosixPath(name).name.startswith(("._", ".DS_Store"))]
 
 
-def is_workbook(members: list[str]) -> bool:
-    """Return whether these are the members of an Office file."""
-    return "[Content_Types].xml" in members
-
-
 def _content(path: Path, stack: ExitStack) -> Any:
     """Return a stream of what a file wraps, or `None` if it is not a wrapper."""
     with path.open("rb") as file:
@@ -84,7 +76,7 @@ def _content(path: Path, stack: ExitStack) -> Any:
         return None
     archive = stack.enter_context(zipfile.ZipFile(path))
     members = members_of(archive)
-    if is_workbook(members) or all(name.endswith(".npy") for name in members):
+    if WORKBOOK_PART in members or all(name.endswith(".npy") for name in members):
         return None
     if len(members) > 1:
         raise InputError(

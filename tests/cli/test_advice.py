@@ -140,7 +140,7 @@ MESSY = pd.DataFrame(
         (["compare", "--max-steps", 5, "--rates", 0.01], 22),
         (["compare", "--target", "a", *QUICK], 28),
         (["pca", "--components", 2], 28),
-        (["qbnn"], 13),
+        (["qbnn"], 19),
     ],
     ids=str,
 )

@@ -10,14 +10,12 @@ from itertools import islice
 import arff
 import pandas as pd
 
-from hybridqml.tables.table import all_retyped, check_size, numbered, read_as
+from hybridqml.tables.table import Table, all_retyped, check_size, numbered, read_as
 from hybridqml.tables.text.cells import is_number, split_unit, to_values
 from hybridqml.tables.text.names import distinct
 
 _CHUNK_CELLS = 1_000_000
-_ATTRIBUTE = re.compile(
-    r"""@attribute\s+("[^"]*"|'(?:[^'\\]|\\.)*'|[^\s{]+)\s*(.+)""", re.IGNORECASE
-)
+_ATTRIBUTE = re.compile(r"""(?i)@attribute\s+("[^"]*"|'(?:[^'\\]|\\.)*'|[^\s{]+)\s*(.+)""")
 
 
 def is_arff(head: str) -> bool:
@@ -26,23 +24,28 @@ def is_arff(head: str) -> bool:
     return next((x for x in lines if x and x[0] != "%"), "").lower().startswith("@relation")
 
 
-def read_arff(text: io.TextIOBase) -> pd.DataFrame:
+def read_arff(text: io.TextIOBase, table: Table) -> pd.DataFrame:
     """Return the attributes as columns. Nominal values that are all numbers count as numbers."""
+    table.cells = lambda names: _columns(text, names)[names]
+    return all_retyped(_columns(text, []))
+
+
+def _columns(text: io.TextIOBase, as_text: list[str]) -> pd.DataFrame:
+    text.seek(0)
     with read_as("valid ARFF"):
         content = arff.load(_with_plain_types(text), return_type=arff.DENSE_GEN)
-        attributes, parts, rows = content["attributes"], [], 0
-        while chunk := list(islice(content["data"], _CHUNK_CELLS // len(attributes) + 1)):
-            check_size(rows := rows + len(chunk), len(attributes))
-            cells = pd.DataFrame(chunk, dtype=object)
-            parts.append(pd.DataFrame({i: _values(cells[i], attributes[i][1]) for i in cells}))
-    frame = numbered(pd.concat(parts) if parts else pd.DataFrame())
-    return all_retyped(frame).set_axis(distinct(name for name, _ in attributes), axis=1)
+        names, kinds = zip(*content["attributes"], strict=True)
+        kind_of, parts, rows = dict(zip(distinct(names), kinds, strict=True)), [], 0
+        while chunk := list(islice(content["data"], _CHUNK_CELLS // len(names) + 1)):
+            check_size(rows := rows + len(chunk), len(names))
+            cells = pd.DataFrame(chunk, columns=list(kind_of), dtype=object)
+            values = {name: _values(cells[name], kind) for name, kind in kind_of.items()}
+            parts.append(cells[as_text] if as_text else pd.DataFrame(values))
+    return numbered(pd.concat(parts) if parts else pd.DataFrame())
 
 
 def _values(cells: pd.Series, kind: str | list[str]) -> pd.Series:
-    if isinstance(kind, list) and not all(
-        is_number(v) and not split_unit(v)[1] for v in map(str, kind)
-    ):
+    if isinstance(kind, list) and any(split_unit(v)[1] or not is_number(v) for v in map(str, kind)):
         return cells.where(cells.notna(), float("nan"))  # a declared "NA" is no gap
     try:
         return pd.to_numeric(cells).astype(float)

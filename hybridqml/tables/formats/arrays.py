@@ -1,4 +1,4 @@
-"""NumPy's files, and SciPy's sparse matrices. Nothing is unpickled."""
+"""Files that declare their types: NumPy's, SciPy's and Parquet. Nothing is unpickled."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ import scipy.sparse
 
 from hybridqml.errors import InputError, LimitError
 from hybridqml.tables.options import ReadOptions
-from hybridqml.tables.table import MAX_CELLS, Table, check_size, from_typed, read_as
+from hybridqml.tables.table import MAX_CELLS, Table, check_bytes, check_size, from_typed, read_as
+from hybridqml.tables.text.names import distinct
 from hybridqml.tables.unpack import copied, members_of
 
 
@@ -22,11 +23,8 @@ def read_npy(path: Path) -> Any:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     fields = [array.dtype[name] for name in array.dtype.names or ()]
     is_flat = array.ndim == 1 and all(field.kind != "V" for field in fields)
-    if (
-        array.ndim not in (1, 2)
-        or array.size == 0
-        or (array.dtype.kind == "V" and not (fields and is_flat))
-    ):
+    is_plain = array.dtype.kind != "V" or (fields and is_flat)
+    if array.ndim not in (1, 2) or array.size == 0 or not is_plain:
         raise InputError(f"it has shape {array.shape} of {array.dtype}. Save a vector or a matrix.")
     check_size(len(array), array.size // len(array) * (len(fields) or 1))
     return np.array(array, dtype=array.dtype.newbyteorder("="))
@@ -47,7 +45,7 @@ def read_npz(archive: zipfile.ZipFile, table: Table, options: ReadOptions) -> An
         (target, y), (_, X) = sorted(arrays.items(), key=lambda pair: pair[1].size)
         if X.ndim == 2 and y.shape in ((len(X),), (len(X), 1)):
             table.has_label = True
-            return from_typed(pd.DataFrame(X).assign(**{target: y.ravel()}))
+            return from_typed(pd.DataFrame(X).assign(**{target: y.ravel()}), table)
     raise InputError(f"name one array with --sheet, or save X and y. It holds: {names[:20]}.")
 
 
@@ -58,11 +56,30 @@ def _member(archive: zipfile.ZipFile, name: str) -> Any:
 
 def _read_sparse(archive: zipfile.ZipFile) -> Any:
     if not 0 < np.max(shape := _member(archive, "shape")) <= MAX_CELLS or len(shape) != 2:
-        raise LimitError(
-            f"its shape is {shape.tolist()}. Use a matrix of up to {MAX_CELLS:,} rows."
-        )
+        raise LimitError(f"its shape is {shape.tolist()}. Use up to {MAX_CELLS:,} rows.")
     with read_as("a whole sparse matrix"):
         matrix = scipy.sparse.load_npz(archive.filename)
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)  # an index out of range would crash the process
         return scipy.sparse.coo_array(matrix)
+
+
+def read_parquet(path: Path, table: Table) -> pd.DataFrame:
+    """Read the columns, once the metadata shows that they fit."""
+    import pyarrow.parquet
+
+    with read_as("a whole Parquet file"):
+        facts = pyarrow.parquet.read_metadata(path)
+        schema = facts.schema.to_arrow_schema()
+        if nested := [field.name for field in schema if pyarrow.types.is_nested(field.type)]:
+            raise InputError(f"the columns {nested} hold lists or records. Save plain columns.")
+        check_size(facts.num_rows, facts.num_columns)
+        check_bytes(sum(facts.row_group(k).total_byte_size for k in range(facts.num_row_groups)))
+        # As categories, a long text that recurs is held once.
+        with pyarrow.parquet.ParquetFile(path, read_dictionary=schema.names) as file:
+            frame = file.read().to_pandas()
+        if any(name is not None for name in frame.index.names):
+            frame = frame.reset_index()
+        elif not isinstance(frame.index, pd.RangeIndex):
+            table.notes.append("left out a saved row index.")
+        return from_typed(frame.set_axis(distinct(map(str, frame.columns)), axis=1), table)

@@ -33,6 +33,8 @@ def read_libsvm(text: io.TextIOBase, table: Table) -> pd.DataFrame:
         X, y = load_svmlight_file(content, zero_based=True)
     first = int(0 not in X.indices)
     check_size(X.shape[0], X.shape[1] - first + 1)
-    table.has_label = True
+    labels = re.findall(r"^[ \t]*([^\s#]+)", content.getvalue().decode(), re.MULTILINE)
     names = [f"feature {index}" for index in range(first, X.shape[1])]
-    return numbered(pd.DataFrame(X[:, first:].toarray(), columns=names).assign(label=y))
+    frame = numbered(pd.DataFrame(X[:, first:].toarray(), columns=names).assign(label=y))
+    table.has_label, table.cells = True, lambda names: frame.assign(label=labels)[names]
+    return frame

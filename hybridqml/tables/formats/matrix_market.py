@@ -64,9 +64,8 @@ def _checked_entries(
         if is_listed:
             row, column = int(entry[0]), int(entry[1])
             if side and row != column:
-                (below if row > column else above).append(
-                    max(row, column) * (size[0] + 1) + min(row, column)
-                )
+                place = max(row, column) * (size[0] + 1) + min(row, column)
+                (below if row > column else above).append(place)
         yield " ".join(cell.removeprefix("+") for cell in entry) + "\n"
     if count != expected:
         raise ValueError(f"it has {count:,} entries where its size line needs {expected:,}")

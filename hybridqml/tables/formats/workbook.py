@@ -7,24 +7,28 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import pandas as pd
+
 from hybridqml.errors import InputError, LimitError
 from hybridqml.tables.options import ReadOptions
 from hybridqml.tables.problems import doubt
-from hybridqml.tables.table import MAX_CELLS, check_bytes, check_size, read_as
-from hybridqml.tables.text.cells import is_number, split_unit, tidy, to_number
-from hybridqml.tables.text.decimal_mark import detect_decimal
+from hybridqml.tables.table import MAX_CELLS, Table, check_bytes, check_size, read_as
+from hybridqml.tables.text.cells import is_number, marks_that_read, tidy
+from hybridqml.tables.text.delimited import read_delimited
+from hybridqml.tables.text.delimiter import detect_decimal
 
 _MAX_BYTES = 2**28
 
 Sheet: TypeAlias = dict[int, tuple[Any, ...]]  # the filled rows, up to their last filled cells
 
 
-def sheet_as_text(path: Path, options: ReadOptions) -> io.StringIO:
-    """Return a worksheet as tab-separated text, so that it gets the same scrutiny."""
+def read_workbook(path: Path, table: Table, options: ReadOptions) -> pd.DataFrame:
+    """Read a worksheet as tab-separated text, so that it gets the same scrutiny."""
     with read_as("a readable .xlsx workbook"):
         sheets = {name: sheet for name, sheet in _sheets(path, options.sheet) if sheet}
     chosen = list(sheets)
@@ -42,7 +46,10 @@ def sheet_as_text(path: Path, options: ReadOptions) -> io.StringIO:
         row = [typed.get(cell, cell) for cell in sheet.get(index, ())]
         writer.writerow(row and row + [None] * (width - len(row)))
     content.seek(0)
-    return content
+    frame = read_delimited(content, table, replace(options, delimiter="\t", decimal="."))
+    if (cells := table.cells) and (stored := {new: old for old, new in typed.items()}):
+        table.cells = lambda names: cells(names).map(lambda cell: stored.get(cell, cell))
+    return frame
 
 
 def _sheets(path: Path, wanted: str | None) -> Iterator[tuple[str, Sheet]]:
@@ -52,10 +59,7 @@ def _sheets(path: Path, wanted: str | None) -> Iterator[tuple[str, Sheet]]:
         check_bytes(sum(entry.file_size for entry in archive.infolist()), _MAX_BYTES)
     with path.open("rb") as file:
         sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-        named = [
-            sheet for sheet in sheets if wanted is None or sheet.title.lower() == wanted.lower()
-        ]
-        if not named:
+        if not (named := [s for s in sheets if not wanted or s.title.lower() == wanted.lower()]):
             titles = [sheet.title for sheet in sheets]
             raise InputError(f"it has no sheet {wanted!r}. Name one with --sheet: {titles}.")
         yield from ((sheet.title, _filled_rows(sheet)) for sheet in named)
@@ -90,9 +94,5 @@ def _typed_numbers(sheet: Sheet, decimal: str | None) -> dict[str, str]:
     mark = decimal or detect_decimal(
         ([tidy(cell) for cell in column if cell in typed] for column in columns), "\t"
     )
-    cells = {}
-    for text in typed:
-        bare, unit = split_unit(tidy(text))
-        if (value := to_number(bare, mark)) is not None:
-            cells[text] = f"{value}{unit}"
-    return cells
+    swapped = str.maketrans(".,", ",.") if mark == "," else {}
+    return {text: text.translate(swapped) for text in typed if mark in marks_that_read(tidy(text))}

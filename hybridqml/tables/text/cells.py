@@ -1,19 +1,23 @@
-"""What one cell of text means: a number, a gap, or text."""
+"""What a cell of text means, alone and among its column's: a number, a gap, or text."""
 
 from __future__ import annotations
 
 import math
 import re
 import unicodedata
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
+from hybridqml.tables.table import Table, retyped
+
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "--", "."}
 _MISSING |= {"#null!", "#div/0!", "#value!", "#ref!", "#name?", "#num!"}  # Excel's errors
 # Marks of a missing number that can be ordinary values in a column of text.
-WORDS_TOO = {"na", "none", "-", "--"}
+_WORDS_TOO = {"na", "none", "-", "--"}
+_CODE = re.compile(r"[A-Z][A-Z\d]{1,4}")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _INVISIBLE = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None})
 _FULL_WIDTH = str.maketrans("．，＋－", ".,+-")  # Python reads such digits by itself
@@ -71,10 +75,8 @@ def to_number(cell: str, decimal: str, allow_complex: bool = False) -> float | c
     if _PLAIN.fullmatch(cell):
         return float(cell)
     if allow_complex and re.search(r"[\d.][ij]\)?$", cell):
-        try:
+        with suppress(ValueError):
             return complex(cell.replace("i", "j").replace(" ", "").replace("+-", "-"))
-        except ValueError:
-            return None
     return None
 
 
@@ -106,8 +108,62 @@ def to_values(column: pd.Series, decimal: str, allow_complex: bool = False) -> p
     values = np.array([value(cell) for cell in cells], dtype=object)
     if any(isinstance(item, str) for item in values) or pd.isna(values).all():
         for index, cell in enumerate(cells):
-            if isinstance(cell, str) and tidy(cell).lower() in WORDS_TOO:
+            if isinstance(cell, str) and tidy(cell).lower() in _WORDS_TOO:
                 values[index] = tidy(cell)
     else:
         values = values.astype(complex if any(isinstance(v, complex) for v in values) else float)
     return pd.Series(values[codes], index=column.index, dtype=values.dtype)
+
+
+def settled(column: pd.Series, decimal: str) -> pd.Series:
+    """Return a whole column with numbers and gaps for the strings that stand for them."""
+    if column.dtype.kind != "O":
+        return column
+    counts = column.value_counts(sort=False).to_dict()
+    marks = [cell for cell in counts if isinstance(cell, str) and cell.lower() in _WORDS_TOO]
+    words = [cell for cell in counts if isinstance(cell, str) and cell not in marks]
+    values = _amounts(words, [cell for cell in counts if not isinstance(cell, str)], decimal)
+    if 2 * sum(counts[word] for word in words if word not in values) > sum(counts.values()):
+        values = {}
+    if words and not values:  # a column of text
+        marks = [m for m in marks if m.lower() == "na" and not (m == "NA" and _are_codes(words))]
+    values |= dict.fromkeys(marks, math.nan)
+    return retyped(column.mask(column.isin(list(values)), column.map(values)))
+
+
+def _amounts(words: list[str], plain: list[float], decimal: str) -> dict[str, float]:
+    """Return the values of the words that are amounts, if all the column's can be compared."""
+    amounts, units = {}, set()
+    for word in words:
+        bare, unit = split_unit(signed(word))
+        # With no plain numbers beside them, (1) and (2) are more likely labels.
+        if (unit or plain) and (value := to_number(bare, decimal)) is not None:
+            amounts[word] = value.real / (100 if unit == "%" else 1)
+            units.add(unit)
+    # Beside 12%, a plain 15 could be 15% or 1500%.
+    return {} if len(units - {""}) > 1 or ("%" in units and any(plain)) else amounts
+
+
+def _are_codes(words: list[str]) -> bool:
+    """Return whether NA would be at home among them, as beside EU and APAC, but not YES and NO."""
+    has_twin = any(re.fullmatch("(?!NO|OK)[A-Z]{2}", word) for word in words)
+    return has_twin and 2 * sum(bool(_CODE.fullmatch(word)) for word in words) >= len(words)
+
+
+def as_written(table: Table, names: list[str]) -> pd.DataFrame:
+    """Return columns as the file's text, with their gaps. So 007 is not 7, nor 250.10 250.1."""
+    found = table.frame[names]
+    cells = table.cells(names).loc[found.index] if table.cells and names else found
+    texts = pd.DataFrame({name: _texts(cells[name]) for name in names}, found.index)
+    return texts.mask(found.isna() | found.isin([np.inf, -np.inf]))
+
+
+def _texts(column: pd.Series) -> pd.Series:
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    texts, first = [], dict[str, str]()
+    for cell in np.asarray(cells, object if column.dtype.kind != "f" else None):
+        text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+        text = text.removesuffix(".0") if isinstance(cell, float | np.floating) else text
+        # Cells that look the same, such as two encodings of é, are one value.
+        texts.append(first.setdefault(tidy(text), text.strip().rstrip(",; ")))
+    return pd.Series(np.array(texts, object)[codes], column.index, object)

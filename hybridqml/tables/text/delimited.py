@@ -10,20 +10,19 @@ from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hybridqml._progress import progress_bar
 from hybridqml.errors import InputError
+from hybridqml.tables.footer import without_repeated_headers
 from hybridqml.tables.options import WHITESPACE, ReadOptions
 from hybridqml.tables.table import Table, check_size
-from hybridqml.tables.text.cells import tidy, to_values
-from hybridqml.tables.text.decimal_mark import detect_decimal
-from hybridqml.tables.text.delimiter import detect_delimiter
+from hybridqml.tables.text.cells import settled, tidy, to_values
+from hybridqml.tables.text.delimiter import detect_decimal, detect_delimiter
 from hybridqml.tables.text.layout import Layout, detect_layout
-from hybridqml.tables.text.meaning import settled
 from hybridqml.tables.text.names import name_columns
-from hybridqml.tables.text.rows import filled_rows, is_blank, split_rows
-from hybridqml.tables.text.wrapped import unwrapped
+from hybridqml.tables.text.rows import filled_rows, is_blank, split_rows, unwrapped
 
 _SAMPLE_LINES = 500
 _SAMPLE_CHARACTERS = 2**20
@@ -39,9 +38,8 @@ _OPEN_QUOTE = "a quotation mark is never closed. Close or remove it."
 def read_delimited(text: io.TextIOBase, table: Table, options: ReadOptions) -> pd.DataFrame:
     """Return the rows of data, under their names."""
     lines = _sample(text, options.skip_rows)
-    delimiter = options.delimiter or detect_delimiter(
-        lines, options.decimal or options.likely_decimal
-    )
+    decimal = options.decimal or options.likely_decimal
+    delimiter = options.delimiter or detect_delimiter(lines, decimal)
     rows = filled_rows(lines, delimiter, options.skip_rows)
     if joined := unwrapped(text, rows, delimiter, table.notes):
         text, lines = joined, _sample(joined, options.skip_rows)
@@ -63,12 +61,24 @@ def read_delimited(text: io.TextIOBase, table: Table, options: ReadOptions) -> p
         for number, cells in enumerate(split_rows(at_data(), delimiter), layout.first + 1):
             if not is_blank(cells[layout.width :]):
                 raise _too_wide(number, layout.width)
-    chunks = _chunks(at_data(), delimiter, decimal, columns, layout)
-    frame = _values_of(chunks, decimal, options.is_matrix)
-    frame.columns = layout.names or [""] * layout.width
-    if not joined and (blank := frame.index[-1] - frame.index[0] + 1 - len(frame)):
+    chunks = partial(_chunks, at_data, delimiter, decimal, columns, layout)
+    frame = _values_of(chunks([]), decimal, options.is_matrix)
+    if len(frame) and not joined and (blank := np.ptp(frame.index) + 1 - len(frame)):
         table.notes.append(f"skipped {blank:,} blank row(s).")
-    return name_columns(frame, layout.names is not None, table.notes)
+    if layout.names and len(frame):
+        header = to_values(pd.Series(layout.names, dtype=object), decimal)
+        frame = without_repeated_headers(frame, header, table.notes)
+    if frame.empty:
+        raise InputError("it has a header but no rows. Check the file.")
+    frame = pd.DataFrame({k: settled(column, decimal) for k, column in frame.items()}, copy=False)
+    places = name_columns(frame, layout.names, table.notes)
+
+    def as_text(names: list[str]) -> pd.DataFrame:
+        wanted = [places[name] for name in names]
+        return pd.concat(chunk[wanted] for chunk in chunks(wanted)).set_axis(names, axis=1)
+
+    table.cells = as_text  # a second pass costs less than keeping the text of every number
+    return pd.DataFrame({name: frame[place] for name, place in places.items()}, copy=False)
 
 
 def _sample(text: io.TextIOBase, skipped: int) -> list[str]:
@@ -119,13 +129,14 @@ def _too_wide(row: int, width: int) -> InputError:
 
 
 def _chunks(
-    text: Any, delimiter: str, decimal: str, columns: int, layout: Layout
+    at_data: Any, delimiter: str, decimal: str, columns: int, layout: Layout, as_text: list[int]
 ) -> Iterator[pd.DataFrame]:
     """Yield the rows that are not blank, numbered as in the file."""
     width = layout.width
     try:
         for chunk in pd.read_csv(
-            text,
+            at_data(),
+            dtype=dict.fromkeys(as_text, object),
             sep=r"\s+" if delimiter == WHITESPACE else delimiter,
             decimal=decimal if decimal != delimiter else ".",
             names=range(columns),
@@ -165,11 +176,7 @@ def _values_of(chunks: Iterator[pd.DataFrame], decimal: str, allow_complex: bool
     parts = []
     with progress_bar("Reading", None, "row") as bar:
         for chunk in chunks:
-            parts.append(
-                pd.DataFrame({c: to_values(chunk[c], decimal, allow_complex) for c in chunk})
-            )
+            values = {c: to_values(chunk[c], decimal, allow_complex) for c in chunk}
+            parts.append(pd.DataFrame(values))
             bar.update(len(chunk))
-    if not any(map(len, parts)):
-        raise InputError("it has a header but no rows. Check the file.")
-    columns = pd.concat(parts).items()
-    return pd.DataFrame({name: settled(column, decimal) for name, column in columns}, copy=False)
+    return pd.concat(parts) if parts else pd.DataFrame()

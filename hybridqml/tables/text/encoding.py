@@ -30,9 +30,7 @@ def detect_encoding(path: Path, given: str | None, notes: list[str]) -> str:
             try:
                 "".encode(given)
             except LookupError as error:
-                raise InputError(
-                    f"--encoding {given!r} is unknown. Try utf-8 or cp1252."
-                ) from error
+                raise InputError(f"--encoding {given!r} is unknown. Try cp1252.") from error
             return "utf-8-sig" if codecs.lookup(given).name == "utf-8" else given
         for mark, encoding in _MARKS.items():
             if head.startswith(mark):

@@ -10,16 +10,16 @@ import pandas as pd
 from hybridqml.tables.table import is_whole
 
 
-def name_columns(frame: pd.DataFrame, has_header: bool, notes: list[str]) -> pd.DataFrame:
-    """Drop empty margins and a saved index, and number the columns that have no name."""
-    keep = [bool(name) or frame.iloc[:, i].notna().any() for i, name in enumerate(frame.columns)]
-    if any(keep) and not all(keep):
-        notes.append(f"left out {keep.count(False)} empty column(s) without a name.")
-        frame = frame.loc[:, keep]
-    while has_header and frame.shape[1] > 1 and _is_saved_index(frame.iloc[:, 0]):
+def name_columns(frame: pd.DataFrame, header: list[str] | None, notes: list[str]) -> dict[str, int]:
+    """Return each column's name and place, but not those of empty margins or a saved index."""
+    names = header or [""] * frame.shape[1]
+    kept = [i for i, name in enumerate(names) if name or frame[i].notna().any()] or [0]
+    if empty := len(names) - len(kept):
+        notes.append(f"left out {empty} empty column(s) without a name.")
+    while header and len(kept) > 1 and _is_saved_index(names[kept[0]], frame[kept[0]]):
         notes.append("left out the first column, a saved row index.")
-        frame = frame.iloc[:, 1:]
-    return frame.set_axis(distinct(frame.columns), axis=1)
+        del kept[0]
+    return dict(zip(distinct(names[i] for i in kept), kept, strict=True))
 
 
 def distinct(given: Iterable[str]) -> list[str]:
@@ -33,8 +33,7 @@ def distinct(given: Iterable[str]) -> list[str]:
     return names
 
 
-def _is_saved_index(column: pd.Series) -> bool:
-    name = str(column.name)
+def _is_saved_index(name: str, column: pd.Series) -> bool:
     if name.lower() == "index":
         rises = is_whole(column) and column.is_unique and column.is_monotonic_increasing
         return rises and len(column) > 3
