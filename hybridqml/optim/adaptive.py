@@ -57,14 +57,14 @@ class QuantumAdaptiveLR(ProblemScheduler):
 
         lr ← lr / (1 + (1 − d/√2) · β)
 
-    This is equation 3.9 of Hoffnagle (2023). It works with any optimizer. It can only shrink the
-    rate, so a well-tuned constant rate overtakes it; `QuantumPolyakLR` is the rule that wins.
+    This is equation 3.9 of Hoffnagle (2023). It can only shrink the rate,
+    so a well-tuned constant rate overtakes it; `QuantumPolyakLR` is the rule that wins.
     It warns if the shrunken rate is holding training back.
     Weights that are zero, not finite or unchanged since the last test are not measured. If too few
     shots are accepted, the rate stays and `history` records a fallback.
 
     Args:
-        optimizer: Any torch optimizer.
+        optimizer: Any torch optimizer whose step follows its rate. Rprop's does not.
         problem: A `LeastSquares` or a `GaussNewton` for the loss being trained.
         beta: β, how strongly a small distance shrinks the rate.
         every: The number of steps between tests.
@@ -106,6 +106,7 @@ class QuantumAdaptiveLR(ProblemScheduler):
 
     _rule, _format_version, _registers = "adaptive", 1, 2
     _history_kind = DistanceHistory
+    _most_delay = 1  # a rate holds for many steps
     _method, _is_textbook = "swap", False
     _own_rule: Rule | None = None
     _clock: int | None = None

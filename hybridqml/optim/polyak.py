@@ -39,9 +39,9 @@ class QuantumPolyakLR(ProblemScheduler):
     Every step brings the weights nearer w*, but the loss need not fall on each. The rate is
     negative when a mini-batch's gradient points away from w*. Each `step()` of the scheduler
     arms the optimizer's next step; other steps use your own rate and momentum. An armed step that
-    follows one of those keeps your momentum, and must lower the loss as much as your rate would. An
-    armed step with a non-finite gradient is skipped. Groups keep the ratios of their initial rates,
-    and a chained warm-up or decay scales the measured rate.
+    follows one of those keeps your momentum, and must lower the loss as much as your rate would. A
+    step with a non-finite gradient is skipped, with a warning. Groups keep the ratios of their
+    initial rates, and a chained warm-up or decay scales the measured rate.
 
     Args:
         optimizer: A `torch.optim.SGD`, without `nesterov`, `dampening` or `maximize`.
@@ -135,7 +135,7 @@ class QuantumPolyakLR(ProblemScheduler):
 
     def _steer_step(self, undo: ExitStack) -> None:
         groups = self.optimizer.param_groups
-        if _hide_non_finite(groups, undo) or vars(self.optimizer).get("found_inf"):
+        if vars(self.optimizer).get("found_inf"):
             return
         self._check_optimizer()
         ratios = self._ratios()
@@ -207,17 +207,6 @@ class QuantumPolyakLR(ProblemScheduler):
         trust = Trust(float(state["caution"]), tuple(map(float, state["recent_losses"])))
         armed, self._trust = bool(state["armed"]), trust
         Steps.of(self.optimizer).arm(self, armed)
-
-
-def _hide_non_finite(groups: list[rates.Group], undo: ExitStack) -> bool:
-    """Make SGD skip a step with a non-finite gradient. Even a zero rate would spread NaN."""
-    pairs = [(t, t.grad) for group in groups for t in group["params"] if t.grad is not None]
-    if all(gradient.to_dense().isfinite().all() for _, gradient in pairs):
-        return False
-    for tensor, gradient in pairs:
-        undo.callback(setattr, tensor, "grad", gradient)
-        tensor.grad = None
-    return True
 
 
 def _gradient(slot: Slot, scale: float) -> torch.Tensor:

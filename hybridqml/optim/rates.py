@@ -64,7 +64,10 @@ def is_lent(group: Group) -> bool:
 
 def is_fresh(optimizer: Optimizer) -> bool:
     """Return whether it has yet to step. Its rates are then the user's, or a warm-up's."""
-    return not (optimizer.state or getattr(optimizer, "_opt_called", False))
+    if getattr(optimizer, "_opt_called", False):
+        return False
+    # That mark is lost in a checkpoint. State alone is no sign, as Adagrad is built with some.
+    return all(_is_initial(state, weight) for weight, state in optimizer.state.items())
 
 
 def take_back(group: Group) -> None:
@@ -132,6 +135,25 @@ def save_own_rates(_: Optimizer, state: dict[str, Any]) -> None:
         group["lr"] = group["lr"].clone() if torch.is_tensor(group["lr"]) else group["lr"]
         show(group)
         take_back(group)
+
+
+def _is_initial(state: Any, weight: Any) -> bool:
+    """Return whether a weight's state counts no step, or else holds only starting values."""
+    if not isinstance(state, dict):
+        return _is_starting_value(state, weight)
+    if "step" in state:
+        return not state["step"]
+    return all(_is_starting_value(value, weight) for value in state.values())
+
+
+def _is_starting_value(value: Any, weight: Any) -> bool:
+    """Return whether it is empty, zero, one number throughout, or a copy of the weight."""
+    if not torch.is_tensor(value):
+        return not value if isinstance(value, int | float | None) else False
+    entries = value.detach().to_dense().flatten()
+    if not entries.any() or (len(entries) > 1 and bool((entries == entries[0]).all())):
+        return True
+    return torch.is_tensor(weight) and torch.equal(value.to(weight).to_dense(), weight)
 
 
 def _share(group: Group) -> float:

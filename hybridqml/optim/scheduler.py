@@ -16,6 +16,7 @@ from hybridqml.errors import InputError, warn_accuracy
 from hybridqml.optim import rates
 from hybridqml.optim.history import BaseHistory
 from hybridqml.optim.replicas import check_whole, on_first_rank
+from hybridqml.optim.response import delay_of
 from hybridqml.optim.steps import Closure, Steps
 
 _FROM_PENNYLANE = ' Use torch.optim.Adam: see "Coming from pennylane.numpy" in docs/overlap.md.'
@@ -28,11 +29,14 @@ class QuantumScheduler(LRScheduler):
 
     A subclass names its `_rule`, the `_format_version` of its checkpoint and its `_history_kind`.
     It sees the optimizer's steps through `_before_step`, `_steer_step` and `_after_step`.
+    `_most_delay` is the number of steps by which the optimizer may be late in taking a new rate.
     """
 
     _rule: ClassVar[str]
     _format_version: ClassVar[int]
     _history_kind: ClassVar[type[BaseHistory[Any]]]
+    _most_delay: ClassVar[int] = 0
+    _delay = 0.0
     _warned_of_rare_steps = _warned_of_the_end = False
 
     def __init__(
@@ -61,6 +65,7 @@ class QuantumScheduler(LRScheduler):
         self._check_optimizer()
         self._require_trained_weights()
         self._check_task()
+        self._require_steps_at_the_rate()
         super().__init__(optimizer, last_epoch)
         Steps.of(optimizer).observers[self] = None
 
@@ -148,6 +153,16 @@ class QuantumScheduler(LRScheduler):
             raise InputError(
                 f"The step of {type(self.optimizer).__name__} is not proportional to its rate, so "
                 "no rate can be measured for it. Use SGD, Adam, AdamW, RMSprop, Adafactor or Muon."
+            )
+
+    def _require_steps_at_the_rate(self) -> None:
+        self._delay = delay_of(self.optimizer)
+        if self._delay > self._most_delay:
+            fault = "takes a new one a step late" if self._delay == 1 else "ignores a new one"
+            raise InputError(
+                f"The step of {type(self.optimizer).__name__} does not follow its rate: it "
+                f"{fault}. So {type(self).__name__} cannot steer it. Use an optimizer that reads "
+                "each group's lr at every step, such as torch.optim.SGD."
             )
 
     def _warn_of_rare_steps(self, taken: int) -> None:

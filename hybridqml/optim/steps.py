@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import inspect
 import weakref
 from collections.abc import Callable
 from contextlib import ExitStack
+from traceback import walk_stack
 from typing import Any, Protocol, TypeAlias
 
 import torch
 from torch.optim import Optimizer
 
+from hybridqml.errors import warn_accuracy
 from hybridqml.optim import rates
 
 Closure: TypeAlias = Callable[[], Any]
 
 _ATTRIBUTE = "_hybridqml_steps"
+_HOOK_CALLER = Optimizer.profile_hook_step(lambda: None).__code__
 
 
 class Observer(Protocol):
@@ -33,6 +37,8 @@ class Observer(Protocol):
 class Steps:
     """An optimizer's hooks. It holds them for good, and they hold their schedulers weakly.
 
+    While a scheduler is in charge, a step whose gradient is not finite is skipped with a warning.
+
     Attributes:
         observers: They hear of each step, before and after it.
         armed: The one, if any, that is to steer the next step once its gradient exists.
@@ -42,6 +48,7 @@ class Steps:
         self.observers = weakref.WeakKeyDictionary[Observer, None]()  # a set, in order
         self.armed = weakref.WeakSet[Observer]()
         self._undo = ExitStack()
+        self._is_skipped = False
 
     @classmethod
     def of(cls, optimizer: Optimizer) -> Steps:
@@ -62,7 +69,10 @@ class Steps:
     def _before(
         self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
+        if _is_nested(optimizer):
+            return None
         self._undo.close()  # in case the last step raised
+        self._is_skipped = False
         closure: Closure | None = args[1] if len(args) > 1 else kwargs.get("closure")
         steerer = next((each for each in self.armed if each._is_in_charge), None)
         self.armed.clear()
@@ -70,22 +80,75 @@ class Steps:
             rates.before_step(group, steerer is not None)
         for observer in list(self.observers):
             observer._before_step(closure)
-        if steerer is None:
+        if not any(each._is_in_charge for each in self.observers):
             return None
+        if not callable(closure):
+            self._on_gradient(optimizer, steerer, is_first=True)
+            return None
+        is_first = True
 
         def closure_then_steer() -> Any:
-            loss = closure and closure()
-            torch.compiler.disable(steerer._steer_step)(self._undo)
+            nonlocal is_first
+            loss = closure()
+            self._on_gradient(optimizer, steerer, is_first)
+            is_first = False
             return loss
 
-        if closure is None:
-            return closure_then_steer()
-        return args[:1], kwargs | {"closure": closure_then_steer}
+        if len(args) > 1:
+            return (args[0], closure_then_steer, *args[2:]), kwargs
+        return args, kwargs | {"closure": closure_then_steer}
+
+    @torch.compiler.disable
+    def _on_gradient(self, optimizer: Optimizer, steerer: Observer | None, is_first: bool) -> None:
+        """Skip or steer the step. A line search's later gradients are its own to judge."""
+        weights = [w for g in optimizer.param_groups for w in g["params"] if w.grad is not None]
+        if is_first and not all(is_finite(weight.grad) for weight in weights):
+            # GradScaler expects such steps, and calls a fused optimizer even for them.
+            if not vars(optimizer).get("found_inf"):
+                warn_accuracy(
+                    "The gradient is no longer finite, so this step was skipped. The weights and "
+                    "the optimizer's state are as they were. Look for NaN in the batch or the "
+                    "loss. If every step is skipped, restart from a checkpoint."
+                )
+            self._is_skipped = True
+        if self._is_skipped:
+            # Optimizers pass over a weight without a gradient. A rate of zero would spread NaN.
+            for weight in weights:
+                self._undo.callback(_put_back, weight, weight.grad)
+                weight.grad = None
+        elif steerer is not None:
+            steerer._steer_step(self._undo)
 
     @torch.compiler.disable
     def _after(self, optimizer: Optimizer, *_: Any) -> None:
+        if _is_nested(optimizer):
+            return
         self._undo.close()
-        for observer in list(self.observers):
-            observer._after_step()
-        for group in optimizer.param_groups:
-            rates.take_back(group)
+        try:
+            if not self._is_skipped:
+                for observer in list(self.observers):
+                    observer._after_step()
+        finally:
+            for group in optimizer.param_groups:
+                rates.take_back(group)
+
+
+def is_finite(tensor: torch.Tensor) -> bool:
+    """Return whether every entry is. A finite sum shows that without a copy of the tensor."""
+    values = tensor.detach().coalesce().values() if tensor.is_sparse else tensor.detach()
+    return bool(values.sum().isfinite() or values.isfinite().all())
+
+
+def _put_back(weight: torch.Tensor, gradient: torch.Tensor | None) -> None:
+    if weight.grad is None:  # after a step that raised, it may have a newer one by now
+        weight.grad = gradient
+
+
+def _is_nested(optimizer: Optimizer) -> bool:
+    """Return whether the hooks run inside another step, as for a subclass that calls `super()`.
+
+    The call stack tells. A count of the hooks' calls would be left wrong by a step that raises.
+    """
+    frames = (frame for frame, _ in walk_stack(inspect.currentframe()))
+    callers = (frame for frame in frames if frame.f_code is _HOOK_CALLER)
+    return sum(frame.f_locals["self"] is optimizer for frame in callers) > 1

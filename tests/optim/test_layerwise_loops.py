@@ -297,8 +297,10 @@ def test_rates_that_collapse_warn_once():
 def test_weights_that_are_no_numbers_warn_once(kind):
     model, loss = small()
     scheduler = run(schedule(model, kind), loss, 20)
-    with pytest.warns(hq.AccuracyWarning, match="no longer finite") as caught:
-        run(scheduler, lambda: math.nan * loss(), 15)
+    weight = next(model.parameters())
+    weight.detach().fill_(math.nan)
+    with pytest.warns(hq.AccuracyWarning, match="weights are no longer finite") as caught:
+        run(scheduler, weight.sum, 15)  # its gradient is finite, so no step is skipped
     assert len(caught) == 1
 
 

@@ -150,7 +150,8 @@ def test_a_non_finite_gradient_is_skipped(bad):
     parts = setup(X, y)
     take_step(*parts, X, y)
     before = weights_of(parts[0])
-    take_step(*parts, X, y * bad)
+    with pytest.warns(hq.AccuracyWarning, match="step was skipped"):
+        take_step(*parts, X, y * bad)
     assert (weights_of(parts[0]) == before).all()
     assert parts[0].weight.grad is not None
     assert steps_to_target(*parts, X, y, 6)

@@ -51,7 +51,8 @@ class QuantumLayerwiseLR(QuantumScheduler):
     measured. A group whose rate is zero keeps it. The closure must be free of side effects; the
     weights, modules, gradients and random streams are protected from it.
 
-    A run whose rates collapse, or whose weights are no longer finite, gets one warning.
+    A run whose rates collapse, or whose weights are no longer finite, gets one warning. A step
+    with a non-finite gradient is skipped, with a warning.
 
     Args:
         optimizer: Any whose step is proportional to its rate, such as SGD, Adam, AdamW, RMSprop,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -43,7 +44,8 @@ class QuantumOverlapLR(QuantumScheduler):
     and if it passes a minimum, as from Hartree–Fock, the others are shortened too.
 
     It never evaluates the loss. It cannot tell what a classical layer does, so for a hybrid model
-    use `QuantumLayerwiseLR`. Noise that hides the angle gets a warning.
+    use `QuantumLayerwiseLR`. Noise that hides the angle gets a warning. So does a step that is
+    dropped because it is not finite, and an argument that has lost its graph.
 
     Args:
         optimizer: Any whose step is proportional to its rate, such as Adam, SGD or Adagrad.
@@ -81,6 +83,9 @@ class QuantumOverlapLR(QuantumScheduler):
 
     _rule, _format_version, _history_kind = "overlap", 1, OverlapHistory
     history: OverlapHistory
+    _most_delay = 1  # the optimizer only gives the direction
+    _reached_in_training: Sequence[bool] = ()
+    _warned_of_lost_graph = False
 
     def __init__(
         self,
@@ -163,7 +168,13 @@ class QuantumOverlapLR(QuantumScheduler):
             self._plain_steps += self._is_in_charge
             return
         direction = trial.take_back()
-        if not (np.isfinite(direction).all() and np.isfinite(trial.gradient).all()):
+        if not np.isfinite(direction).all() or trial.has_overflowed(self.optimizer):
+            trial.restore_state(self.optimizer)
+            warn_accuracy(
+                "The optimizer's step or its state was not finite, so QuantumOverlapLR undid the "
+                "step. Scale the loss down or clip the gradient. If every step is undone, build "
+                "the optimizer anew."
+            )
             return
         if not direction.any():
             is_lost = trial.gradient.any() and not self._memory.steps and self._trial_rate < 1e20
@@ -172,6 +183,9 @@ class QuantumOverlapLR(QuantumScheduler):
         memory = self._memory if self._memory.sensitivity else Memory()
         self._memory = memory.after(direction, trial.gradient)
         self._is_due = (self._memory.steps - 1) % self.every == 0
+        if self._is_due:  # now, before the QNode is called again to log the loss
+            weights = [weight for weight, _, _ in trial.weights]
+            self._reached_in_training = self._subject.last_reached_by(weights)
         if self._memory.sensitivity:  # the first step waits for its test
             self._move(self._memory.rate(self.last_epoch, self._total_steps))
 
@@ -179,7 +193,9 @@ class QuantumOverlapLR(QuantumScheduler):
         """Take the last direction at this rate, unless it points uphill."""
         memory, groups = self._memory, self.optimizer.param_groups
         shares = [rates.rescale(g, rate / self._trial_rate) for g in groups]
-        self._trial_rate = memory.full_rate if memory.sensitivity else self._trial_rate
+        # An optimizer that takes its rate a step late gives true directions only at a steady one.
+        if memory.sensitivity and not self._delay:
+            self._trial_rate = memory.full_rate
         if memory.slope >= 0:
             weights = [(w, s) for g, s in zip(groups, shares, strict=True) for w in trained(g)]
             steps = unflat(rate * memory.last, [weight for weight, _ in weights])
@@ -216,7 +232,8 @@ class QuantumOverlapLR(QuantumScheduler):
 
     def _test(self, weights: list[Tensor]) -> sensitivity.Finding | None:
         arguments = self._subject.call(self._given, weights)
-        if len(self._reached) != len(weights):
+        directions = unflat(self._memory.last, weights)
+        if len(self._reached) != len(weights) or self._out_of_reach(directions):
             reached = [self._subject.is_reached_by(arguments, weight) for weight in weights]
             if not any(reached):
                 raise InputError(
@@ -224,8 +241,9 @@ class QuantumOverlapLR(QuantumScheduler):
                     "scheduler.step those, or what you compute from them after optimizer.step()."
                 )
             self._reached = reached
+            self._warn_of_lost_graph([weights[index] for index in self._out_of_reach(directions)])
         # Other weights, such as a bias, count as if they turned the state as fast as these do.
-        pairs = zip(weights, unflat(self._memory.last, weights), self._reached, strict=True)
+        pairs = zip(weights, directions, self._reached, strict=True)
         parts = [(weight, part) for weight, part, is_reached in pairs if is_reached]
         size = float(np.linalg.norm(flat([part for _, part in parts]))) or np.inf
 
@@ -234,6 +252,32 @@ class QuantumOverlapLR(QuantumScheduler):
             return self._subject.rows(arguments, moves)
 
         return sensitivity.update(self._memory.sensitivity, rows_back, self._angle, self._sampler)
+
+    def _out_of_reach(self, directions: list[Tensor]) -> list[int]:
+        """Return the places of the moving weights that reach a gate in training, but in no test."""
+        facts = zip(directions, self._reached_in_training, self._reached, strict=False)
+        return [
+            index
+            for index, (direction, in_training, in_test) in enumerate(facts)
+            if in_training and not in_test and direction.any()
+        ]
+
+    def _warn_of_lost_graph(self, weights: list[Tensor]) -> None:
+        if not weights or self._warned_of_lost_graph:
+            return
+        self._warned_of_lost_graph = True
+        names = [
+            f"param_groups[{number}]['params'][{place}] of shape {tuple(weight.shape)}"
+            for number, group in enumerate(self.optimizer.param_groups)
+            for place, weight in enumerate(group["params"])
+            if weight in set(weights)
+        ]
+        warn_accuracy(
+            f"The circuit is trained through {' and '.join(names)}, which QuantumOverlapLR cannot "
+            "follow to any gate, so the rate may be far off. Compute the arguments of "
+            "scheduler.step anew after optimizer.step(), outside torch.no_grad() and without "
+            "detach(). If classical layers feed the circuit, use QuantumLayerwiseLR."
+        )
 
     def _angle(self, before: angles.Rows, after: angles.Rows) -> angles.Angle:
         return angles.measure(self._sampler, self._method, before, after)

@@ -101,6 +101,13 @@ class Subject:
                 found.append([to_numpy(each) for op in operations for each in op.data])
         return len(found[0]) != len(found[1]) or not all(map(np.array_equal, *found))
 
+    def last_reached_by(self, weights: Sequence[Tensor]) -> list[bool]:
+        """Return whether each tensor led to a gate when the user last called the QNode."""
+        tape = getattr(self._qnode, "_tape", None)  # PennyLane has no public record of that call
+        operations = [] if tape is None else tape.operations
+        leaves = _leaves_of([each for op in operations for each in op.data])
+        return [weight in leaves for weight in weights]
+
     @contextmanager
     def _moved(self, arguments: Arguments, moves: Moves) -> Iterator[list[Any]]:
         """Point the weights at moved copies. The real ones are never written."""
@@ -125,6 +132,21 @@ class Subject:
         layer: Any = self._layer
         rows = inputs.reshape(-1, inputs.shape[-1]) if inputs.ndim > 2 else inputs
         return {layer.input_arg: rows} | {k: w.to(rows) for k, w in layer.qnode_weights.items()}
+
+
+def _leaves_of(values: Sequence[Any]) -> set[Tensor]:
+    """Return the trained tensors that these values were computed from."""
+    tensors = [value for value in values if isinstance(value, Tensor) and value.requires_grad]
+    leaves = {tensor for tensor in tensors if tensor.is_leaf}
+    waiting: list[Any] = [tensor.grad_fn for tensor in tensors]
+    seen = {None}
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+            if hasattr(node, "variable"):
+                leaves.add(node.variable)
+    return leaves
 
 
 def _following(moves: Moves, value: Tensor) -> Tensor:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,14 +14,22 @@ from torch.optim import Optimizer
 
 from hybridqml._inputs import Array
 from hybridqml.optim.rates import Group
+from hybridqml.optim.steps import is_finite
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The weights as they were, each with the rate of 1's share of its step, and the gradient."""
+    """What a step began with.
+
+    Attributes:
+        weights: Each with its copy, and the factor that turns its step into one at a rate of 1.
+        gradient: The gradient of them all.
+        states: A copy of the optimizer's state for each.
+    """
 
     weights: list[tuple[Tensor, Tensor, float]]
     gradient: Array
+    states: list[dict[str, Any]]
 
     @classmethod
     def before(cls, optimizer: Optimizer, ratios: Sequence[float]) -> Trial:
@@ -36,7 +46,11 @@ class Trial:
                     torch.zeros_like(weight) if weight.grad is None else weight.grad.to_dense()
                 )
                 gradients.append(factor * gradient.double())
-        return cls(weights, flat(gradients))
+        states = [
+            {name: _copy_of(value) for name, value in optimizer.state.get(weight, {}).items()}
+            for weight, _, _ in weights
+        ]
+        return cls(weights, flat(gradients), states)
 
     @torch.no_grad()
     def take_back(self) -> Array:
@@ -45,6 +59,22 @@ class Trial:
         for weight, old, _ in self.weights:
             weight.copy_(old)
         return flat(steps)
+
+    def has_overflowed(self, optimizer: Optimizer) -> bool:
+        """Return whether the optimizer's state is no longer finite, which would end all steps."""
+        states = (optimizer.state.get(weight, {}) for weight, _, _ in self.weights)
+        return not all(is_finite(v) for each in states for v in each.values() if torch.is_tensor(v))
+
+    def restore_state(self, optimizer: Optimizer) -> None:
+        """Make the optimizer forget the step."""
+        for (weight, _, _), state in zip(self.weights, self.states, strict=True):
+            optimizer.state.pop(weight, None)
+            if state:
+                optimizer.state[weight] = state
+
+
+def _copy_of(value: Any) -> Any:
+    return value.detach().clone() if torch.is_tensor(value) else copy.copy(value)
 
 
 def trained(group: Group) -> list[Tensor]:
