@@ -89,7 +89,14 @@ def assert_finds_the_scale_of_the_rate(optimizer, loss_fn=F.cross_entropy):
     "optimizer", [SGD, partial(SGD, momentum=0.9), Adam, AdamW, RMSprop, Adafactor, Muon]
 )
 def test_every_optimizer(optimizer):
-    assert_finds_the_scale_of_the_rate(optimizer)
+    """From 1e-7, it must end within a factor of two of the best constant rate's loss."""
+    losses = []
+    for rate in (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0):
+        model = mlp(bias=False)
+        losses.append(train(model, optimizer(model.parameters(), lr=rate), steps=200))
+    model = mlp(bias=False)
+    found = train(model, schedule(model, optimizer, lr=1e-7, total_steps=200), steps=200)
+    assert found < 2 * np.nanmin(losses)
 
 
 def test_the_starting_rate_hardly_matters():
