@@ -298,8 +298,10 @@ def idle_gates() -> Problem:
     return Problem(gates, energy, 5, 12)
 
 
+# All of these helped to choose the rule.
 SEEN = (
     *(ising, heisenberg, heavy_maxcut, maxcut, couplings, h3, hubbard, moons, iris),
     *(frustrated_ring, schwinger, vertex_cover, wine),
 )
-LATER = (xxz_ring, cluster_chain, partition, circles)  # written after the rule was fixed
+# The rule has not changed since these were first run. If it does, they belong above.
+HELD_OUT = (xxz_ring, cluster_chain, partition, circles)

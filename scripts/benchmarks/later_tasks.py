@@ -1,4 +1,7 @@
-"""Tasks that were written after the layerwise rule was fixed, and played no part in choosing it."""
+"""Four more tasks for the layerwise rule, each under another optimizer.
+
+They are not held out: like all its other tasks, they were in view while the rule was chosen.
+"""
 
 from functools import partial
 

@@ -5,7 +5,7 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,6 +32,13 @@ class Log:
         ]
         verdict = f"  ({' and '.join(limits)}: {'met' if met else 'MISSED'})" if limits else ""
         print(f"{name}: {value:.4g}{verdict}", flush=True)
+
+    def ratios(self, name: str, ratios: Iterable[float], *, at_most: float = math.inf) -> None:
+        """Sum up our error over a rival's, task by task. The target is for the geometric mean."""
+        found = list(ratios)
+        losses = f"{sum(ratio > 1 for ratio in found)} of {len(found)}"
+        summary = f"{name}: median {statistics.median(found):.3g}, loses on {losses}"
+        self.figure(f"{summary}, geometric mean", statistics.geometric_mean(found), at_most=at_most)
 
     def row(self, *cells: Any) -> None:
         """Print a row of a Markdown table."""

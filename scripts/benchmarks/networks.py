@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from statistics import geometric_mean, mean, median
+from statistics import mean, median
 from typing import Any
 
 import numpy as np
@@ -59,9 +59,8 @@ def networks(log: Log) -> None:
             log.row(name, *(f"{x:.3g}" for x in (*losses, ratio)), fallbacks, f"{extra:.2f}")
     for title, group in ratios.items():
         target = 0.9 if title == "uneven layers" else 1.15
-        log.figure(f"{title}: geometric mean", geometric_mean(group.values()), at_most=target)
-    first = [ratio for title in ratios if title != "later" for ratio in ratios[title].values()]
-    log.figure("All but the later tasks: geometric mean", geometric_mean(first), at_most=1)
+        log.ratios(title, group.values(), at_most=target)
+    log.ratios("All", (ratio for group in ratios.values() for ratio in group.values()), at_most=1)
     log.figure("The worst task", max(max(each.values()) for each in ratios.values()), at_most=1.15)
 
 
@@ -75,7 +74,7 @@ def clipped_rival(log: Log) -> None:
             ours, theirs = map(_loss, found.values())
             ratios.append(ours / theirs)
             log.row(name, *(f"{x:.3g}" for x in (ours, theirs, ratios[-1])))
-    log.figure("Geometric mean", geometric_mean(ratios))
+    log.ratios("Over the clipped trapezoid", ratios)
 
 
 def fair_rivals(log: Log) -> None:
@@ -88,7 +87,7 @@ def fair_rivals(log: Log) -> None:
         losses.append(list(map(_loss, found.values())))
         log.row(make_task.__name__, *(f"{loss:.3g}" for loss in losses[-1]))
     for index, other in enumerate((*FORMS[1:], *RIVALS), 1):
-        log.figure(f"Geometric mean over {other}", geometric_mean(r[0] / r[index] for r in losses))
+        log.ratios(f"Over {other}", (row[0] / row[index] for row in losses))
 
 
 def own_runs(

@@ -1,4 +1,4 @@
-"""`QuantumOverlapLR` against the best of 15 Adams, Prodigy, and its twin without a test.
+"""`QuantumOverlapLR` against Adam on a grid of rates, Prodigy, and its twin without a test.
 
 All runs of a task are rows of one batch, so that a step of them all is one job. Results are kept
 in the output folder, and a second call goes on from them.
@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
-from statistics import geometric_mean
 
 import joblib
 import numpy as np
@@ -37,37 +36,39 @@ CHEMICAL_ACCURACY = 1.6e-3
 
 def overlap(log: Log) -> None:
     """Race for 100 steps, exact and with shots."""
-    found = _races(log, [*tasks.SEEN, *tasks.LATER, tasks.idle_gates], 100, (None, SHOTS))
+    everything = [*tasks.SEEN, *tasks.HELD_OUT]
+    groups = {"All": everything, "Used to choose the rule": tasks.SEEN, "Held out": tasks.HELD_OUT}
+    found = _races(log, [*everything, tasks.idle_gates], 100, (None, SHOTS))
     for shots in (None, SHOTS):
-        log.row(f"shots={shots}", "ours", "best of 15", "extended", "Adam 0.1", "Prodigy", "twin")
+        log.row(f"shots={shots}", "ours", "extended", "best of 15", "Adam 0.1", "Prodigy", "twin")
         for (name, _, each), errors in found.items():
             if each == shots:
                 log.row(
                     name, *(f"{errors[key]:.3g}" for key in ("ours", *_RIVALS)), errors["winner"]
                 )
-        for title, group in (("first", tasks.SEEN), ("later", tasks.LATER)):
-            for rival, target in zip(_RIVALS, (1.1, math.inf, 1, math.inf, math.inf), strict=True):
-                ratio = _ratio(found, group, 100, shots, rival)
-                log.figure(f"The {title} tasks, over {rival}", ratio, at_most=target)
+        for title, group in groups.items():
+            for rival, target in zip(_RIVALS, (math.inf, 1.1, 1, math.inf, math.inf), strict=True):
+                ratios = _ratios(found, group, 100, shots, rival)
+                log.ratios(f"{title}, over {rival}", ratios, at_most=target)
     log.figure("Fallbacks", sum(errors["fallbacks"] for errors in found.values()))
 
 
 def overlap_lengths(log: Log) -> None:
     """Race for 30 steps and for 300. The long race with shots takes about an hour."""
-    everything = [*tasks.SEEN, *tasks.LATER]
+    everything = [*tasks.SEEN, *tasks.HELD_OUT]
     for steps, shots in product((30, 300), (None, SHOTS)):
-        ratio = _ratio(_races(log, everything, steps, [shots]), everything, steps, shots, "best")
-        log.figure(f"{steps} steps, shots={shots}, over the best Adam", ratio, at_most=1.5)
+        ratios = _ratios(_races(log, everything, steps, [shots]), everything, steps, shots, "best")
+        log.ratios(f"{steps} steps, shots={shots}, over the best of 15", ratios, at_most=1.5)
     for (name, *_), errors in _races(log, [tasks.h2, tasks.h3], 30, [None]).items():
         log.figure(f"{name} after 30 exact steps", errors["ours"], at_most=CHEMICAL_ACCURACY)
 
 
-_RIVALS = ("best", "extended", "0.1 trapezoid", "Prodigy", "twin")
+_RIVALS = ("extended", "best", "0.1 trapezoid", "Prodigy", "twin")
 
 
-def _ratio(found: dict, group: Sequence, steps: int, shots: int | None, rival: str) -> float:
+def _ratios(found: dict, group: Sequence, steps: int, shots: int | None, rival: str) -> list[float]:
     races = (found[task.__name__, steps, shots] for task in group)
-    return geometric_mean(errors["ours"] / errors[rival] for errors in races)
+    return [errors["ours"] / errors[rival] for errors in races]
 
 
 def _races(

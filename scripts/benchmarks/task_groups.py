@@ -167,6 +167,6 @@ GROUPS = {
     "long runs": _named(long_regression, long_classification),
     "circuits with shots": _named(dressed_circuit, reuploading),
     "others": _named(oscillators, multilabel, impedance),
-    "later": _named(*LATER),
+    "four optimizers": _named(*LATER),
 }
 SLOW = {"fine_tuning", "transformer", *GROUPS["long runs"], *GROUPS["circuits with shots"]}
