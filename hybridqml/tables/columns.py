@@ -194,7 +194,7 @@ class _Selection:
     def _check_suspects(self) -> None:
         advice = "pass --missing {} --drop-missing"
         self._table.notes += words.notes_on_codes(self._columns, advice)
-        keys = [name for name in self._features() if words.is_identifier(self._columns[name])]
+        keys = [name for name in self._features() if words.is_identifier(self._table.frame[name])]
         for name in keys if len(keys) < len(self._features()) else ():
             text = f"column {name!r} may identify rows, not measure them"
             if self._problems or self._wanted.is_refused:

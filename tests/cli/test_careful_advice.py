@@ -93,6 +93,7 @@ def test_no_command_drops_the_rows_of_a_category(frame, cause, command, file):
     assert command("compare", file(frame), *QUICK) == 1
     assert cause in command.err
     assert "hybridqml compare" not in command.err
+    assert "identify" not in command.err
 
 
 def test_a_third_class_is_kept(command, file):

@@ -10,7 +10,6 @@ from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hybridqml._progress import progress_bar
@@ -63,7 +62,7 @@ def read_delimited(text: io.TextIOBase, table: Table, options: ReadOptions) -> p
                 raise _too_wide(number, layout.width)
     chunks = partial(_chunks, at_data, delimiter, decimal, columns, layout)
     frame = _values_of(chunks([]), decimal, options.is_matrix)
-    if len(frame) and not joined and (blank := np.ptp(frame.index) + 1 - len(frame)):
+    if len(frame) and not joined and (blank := frame.index[-1] - frame.index[0] + 1 - len(frame)):
         table.notes.append(f"skipped {blank:,} blank row(s).")
     if layout.names and len(frame):
         header = to_values(pd.Series(layout.names, dtype=object), decimal)
