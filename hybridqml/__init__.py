@@ -5,6 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from hybridqml._moved import register_old_modules as _register_old_modules
 from hybridqml._version import __version__ as __version__
 from hybridqml.errors import (
     AccuracyWarning,
@@ -17,7 +18,7 @@ from hybridqml.errors import (
 
 if TYPE_CHECKING:
     from hybridqml.backend import Backend
-    from hybridqml.backend.aer_device.device import AerDevice
+    from hybridqml.backend.device.device import AerDevice, Device
     from hybridqml.compare.least_squares.race import compare
     from hybridqml.compare.race import compare_schedulers
     from hybridqml.compare.report import Report
@@ -48,6 +49,7 @@ __all__ = [
     "AerDevice",
     "Backend",
     "BinaryNetwork",
+    "Device",
     "GaussNewton",
     "GroverClassifier",
     "GroverTrainer",
@@ -77,9 +79,10 @@ __all__ = [
 
 # torch and PennyLane take seconds to import, so each name loads its module on first use.
 _MODULES = {
-    "AerDevice": "backend.aer_device.device",
+    "AerDevice": "backend.device.device",
     "Backend": "backend",
     "BinaryNetwork": "qbnn.network",
+    "Device": "backend.device.device",
     "GaussNewton": "optim.gauss_newton",
     "GroverClassifier": "qbnn.classifier",
     "GroverTrainer": "qbnn.trainer",
@@ -108,6 +111,7 @@ _SUBPACKAGES = ("circuits", "data", "papers")
 # A subpackage is bound here when it is first imported. This one would hide the function `compare`.
 import_module(f"{__name__}.compare")
 del globals()["compare"]
+_register_old_modules()
 
 
 def __getattr__(name: str) -> Any:

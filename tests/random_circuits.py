@@ -7,6 +7,13 @@ import pennylane as qml
 import torch
 from scipy.stats import unitary_group
 
+UNDER_TEST = "hybridqml.qubit"
+
+
+def ours(wires=None, **options):
+    """Return the device under test."""
+    return qml.device(UNDER_TEST, wires=wires, **options)
+
 
 def _plain(kind):
     if kind.num_wires is None or not isinstance(kind.num_params, int):
@@ -100,8 +107,29 @@ def value_and_gradient(function, device, *arguments, copies=1, **options):
 
 def assert_like_default(function, *arguments, wires=None, **options):
     """Compare values and gradients with those of backpropagation on default.qubit."""
-    found = value_and_gradient(function, "hybridqml.aer", *arguments, wires=wires, **options)
+    found = value_and_gradient(function, ours(wires), *arguments, **options)
     expected = value_and_gradient(function, "default.qubit", *arguments, wires=wires)
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=0, atol=1e-8)
     return found
+
+
+INPUTS, WEIGHTS = np.random.default_rng(0).normal(size=(2, 2, 3))
+
+
+def classifier(inputs, weights):
+    qml.AngleEmbedding(inputs, range(3))
+    qml.BasicEntanglerLayers(weights, range(3))
+    return [qml.expval(qml.Z(wire)) for wire in range(3)]
+
+
+def model_on(device, shots=1000):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        layer = qml.qnn.TorchLayer(qml.QNode(classifier, device, shots=shots), {"weights": (2, 3)})
+        return torch.nn.Sequential(torch.nn.Linear(2, 3), layer, torch.nn.Linear(3, 1))
+
+
+def gradient_of(model, rows=8):
+    loss = model(torch.linspace(-2, 2, 2 * rows).reshape(rows, 2)).square().mean()
+    return torch.cat([each.ravel() for each in torch.autograd.grad(loss, model.parameters())])

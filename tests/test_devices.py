@@ -17,7 +17,8 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeLagosV2, FakeManilaV2, FakeTorino
 
 import hybridqml as hq
-from hybridqml.backend import internals, snapshots
+from hybridqml.backend import internals
+from hybridqml.backend.qiskit import snapshots
 
 A, B, X = [[2, 1], [1, -3]], [0, 7], np.array([1.0, -2])
 COVARIANCE = np.array([[0.38, 0.57], [0.57, 1.30]])

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pennylane as qml
 import pytest
 from problems import SAMPLES, regression, take_step
 from sklearn.decomposition import PCA
@@ -34,3 +35,16 @@ def test_a_network_and_a_pca(saved):
     )
     edges, fresh = hq.data.load("edges-2x2"), hq.BinaryNetwork([4, 2, 1], thresholds=[4, 1])
     assert saved["network"].evaluate(*edges).correct == fresh.evaluate(*edges).correct
+
+
+@pytest.mark.parametrize("name", ["ideal", "noisy"])
+def test_a_device_goes_on_with_the_shots_that_it_would_have_drawn(name):
+    device, value = pickle.loads((SAMPLES / "devices_v1.pkl").read_bytes())[name]
+    tape = qml.tape.QuantumScript([qml.RX(1.0, 0)], [qml.expval(qml.Z(0))], shots=1000)
+    assert type(device) is hq.AerDevice
+    assert qml.execute([tape], device)[0] == pytest.approx(value)
+
+
+def test_a_backend_keeps_its_jobs():
+    (job,) = pickle.loads((SAMPLES / "devices_v1.pkl").read_bytes())["job"].jobs
+    assert (job.id, job.shots, job.counts) == ("d1", 100, [{"0": 100}])

@@ -18,9 +18,9 @@ from qiskit import QuantumCircuit
 from hybridqml._inputs import Array
 from hybridqml._progress import progress_bar
 from hybridqml.backend.internals import PluginDevice
-from hybridqml.backend.noise import noisy_basis
-from hybridqml.backend.simulator import RowSimulator, Simulator, StateSimulator
-from hybridqml.backend.translate import OWN_GATES, append_all, to_elementary
+from hybridqml.backend.qiskit.noise import noisy_basis
+from hybridqml.backend.qiskit.simulator import RowSimulator, Simulator, StateSimulator
+from hybridqml.backend.qiskit.translate import OWN_GATES, append_all, to_elementary
 
 _HELD_ENTRIES = 2**21  # of the gates' tables; each takes about 100 bytes on its way into Aer
 _ENTRIES_PER_GATE = 32

@@ -10,7 +10,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 from autograd.tracer import isbox
+from pennylane_lightning import lightning_qubit_ops
 from pennylane_qiskit import AerDevice
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Instruction
@@ -141,9 +143,26 @@ def is_traced_twice(value: Any) -> bool:
     return bool(isbox(value) and isbox(value._value))
 
 
+def last_tape(qnode: Any) -> Any:
+    """Return the tape of a QNode's latest call, or `None`."""
+    return getattr(qnode, "_tape", None)
+
+
 def dtype_of(sample: Any) -> Any:
     """Return the dtype that a user gave `qml.sample`."""
     return sample._dtype
+
+
+def lightning_vector(qubits: int, dtype: Any) -> Any:
+    """Return one of Lightning's state vectors, whose methods are its kernels."""
+    if dtype == np.complex64:
+        return lightning_qubit_ops.StateVectorC64(qubits)
+    return lightning_qubit_ops.StateVectorC128(qubits)
+
+
+def has_kernel(gate: str) -> bool:
+    """Return whether Lightning has a kernel for the gate of this name."""
+    return hasattr(lightning_qubit_ops.StateVectorC128, gate)
 
 
 def has_lost_its_thread() -> bool:

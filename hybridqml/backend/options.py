@@ -18,14 +18,14 @@ from qiskit_ibm_runtime.options.utils import Unset
 
 from hybridqml._inputs import takes_one_argument, whole_number
 from hybridqml._locks import process_lock
-from hybridqml.backend.jobs import Job
-from hybridqml.backend.noise import check_noise_model
-from hybridqml.backend.simulator import MAX_QUBITS
-from hybridqml.backend.snapshots import is_snapshot
+from hybridqml.backend.qiskit.jobs import Job
+from hybridqml.backend.qiskit.noise import check_noise_model
+from hybridqml.backend.qiskit.simulator import MAX_QUBITS
+from hybridqml.backend.qiskit.snapshots import is_snapshot
 from hybridqml.errors import InputError, LimitError
 
 AER = "qiskit.aer"
-IDEAL = (AER, "hybridqml.aer", "lightning.qubit", "default.qubit")
+IDEAL = (AER, "hybridqml.aer", "hybridqml.qubit", "lightning.qubit", "default.qubit")
 
 _MAX_SHOTS = 10**15
 

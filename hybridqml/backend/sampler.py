@@ -2,31 +2,26 @@
 
 from __future__ import annotations
 
-import secrets
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
 import pennylane as qml
 
 from hybridqml._inputs import Array
 from hybridqml._locks import process_lock
-from hybridqml.backend.circuit import Circuit, Tally, tally_of, to_qasm
-from hybridqml.backend.mitigation import UNTRUSTED
+from hybridqml.backend.circuit import Circuit
 from hybridqml.backend.options import Backend, Spent, check_backend
-from hybridqml.backend.simulator import draw_counts
+from hybridqml.backend.qiskit.export import Tally, tally_of, to_qasm
+from hybridqml.backend.qiskit.mitigation import UNTRUSTED
+from hybridqml.backend.seeds import Stream, draw_counts
 from hybridqml.backend.targets import target_of
 from hybridqml.backend.targets.target import Reading, Target
 from hybridqml.backend.together import submit
 from hybridqml.errors import LimitError, warn_accuracy
 
 
-class Sampler:
-    """One stream of circuit runs on a backend.
-
-    The shots of each run depend only on `key` and `position`, so saving those two resumes a
-    stream exactly.
-    """
+class Sampler(Stream):
+    """One stream of circuit runs on a backend."""
 
     def __init__(self, backend: Backend | None) -> None:
         backend = check_backend(backend)
@@ -34,8 +29,7 @@ class Sampler:
         self.shots = backend.shots
         with process_lock("streams"):
             stream, backend._streams = backend._streams, backend._streams + 1
-        self.key = [secrets.randbits(63) if backend.seed is None else backend.seed, stream]
-        self.position = 0
+        super().__init__(backend.seed, stream)
 
     @property
     def target(self) -> Target:
@@ -91,12 +85,6 @@ class Sampler:
             return probabilities
         counts = draw_counts(probabilities.ravel(), shots, self.generator())
         return counts.reshape(probabilities.shape) / shots
-
-    def generator(self) -> np.random.Generator:
-        """Return the next generator of this stream."""
-        with process_lock("streams"):
-            self.position += 1
-            return np.random.default_rng([*self.key, self.position])
 
     def qnode(self, circuit: Circuit) -> qml.QNode:
         """Return the circuit as a QNode for users: exact, unless the device can only sample."""

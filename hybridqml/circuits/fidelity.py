@@ -29,7 +29,7 @@ def swap_circuit(before: Sequence[Any], after: Sequence[Any]) -> Circuit:
         Stage("after", partial(_apply, after, wires, second), second)
         swap_test(0, first, second)
 
-    return Circuit(gates, 1 + 2 * len(wires), [0])
+    return Circuit(gates, 1 + 2 * len(wires), [0], keeps_gates=True)
 
 
 def inversion_circuit(before: Sequence[Any], after: Sequence[Any]) -> Circuit:
@@ -42,7 +42,7 @@ def inversion_circuit(before: Sequence[Any], after: Sequence[Any]) -> Circuit:
         qml.Barrier(register)  # a transpiler would cancel the halves, and their noise with them
         Stage("after†", undo(partial(_apply, after, wires, register)), register)
 
-    return Circuit(gates, len(wires), register)
+    return Circuit(gates, len(wires), register, keeps_gates=True)
 
 
 def _apply(gates: Sequence[Any], wires: Sequence[Any], register: Sequence[int]) -> None:

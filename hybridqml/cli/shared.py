@@ -91,7 +91,7 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
 def make_backend(shots: int, seed: int, noise: float = 0.0, device: str | None = None) -> Backend:
     """Return the backend that the options describe."""
     from hybridqml.backend import Backend, depolarizing_noise
-    from hybridqml.backend.snapshots import snapshot_named
+    from hybridqml.backend.qiskit.snapshots import snapshot_named
 
     if (noise or device) and not shots:
         raise InputError("Noise is sampled, so it needs shots. Pass --shots 20000.")

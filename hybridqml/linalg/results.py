@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 
-from hybridqml.backend.circuit import Tally
+from hybridqml.backend.qiskit.export import Tally
 
 _QUICK_QUBITS, _QUICK_QUERIES = 16, 200
 

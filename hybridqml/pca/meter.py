@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from hybridqml._inputs import Array
 from hybridqml.backend import Circuit, Sampler
-from hybridqml.backend.simulator import draw_counts
+from hybridqml.backend.seeds import draw_counts
 
 
 class Meter:

@@ -11,7 +11,7 @@ import hybridqml as hq
 from benchmarks import tasks
 from benchmarks.measure import Log, timed
 from benchmarks.networks import as_task, in_groups
-from hybridqml.backend.snapshots import snapshot_named
+from hybridqml.backend.qiskit.snapshots import snapshot_named
 from hybridqml.compare.job import Job, Method
 from hybridqml.compare.training import START_RATE
 

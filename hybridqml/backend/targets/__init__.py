@@ -9,7 +9,7 @@ from qiskit.providers import BackendV2
 from qiskit.providers.fake_provider import GenericBackendV2
 
 from hybridqml.backend.options import IDEAL, Backend
-from hybridqml.backend.snapshots import is_simulated
+from hybridqml.backend.qiskit.snapshots import is_simulated
 from hybridqml.backend.targets.device import Device
 from hybridqml.backend.targets.plugin import Plugin
 from hybridqml.backend.targets.simulators import IdealSimulator, NoisySimulator

@@ -15,13 +15,15 @@ from qiskit.providers.basic_provider import BasicSimulator
 from qiskit_aer import AerSimulator
 
 from hybridqml._inputs import Array
-from hybridqml.backend import mitigation, routing
 from hybridqml.backend.circuit import Circuit, off_the_record
-from hybridqml.backend.jobs import Courier
 from hybridqml.backend.options import Backend
-from hybridqml.backend.snapshots import is_simulated
+from hybridqml.backend.qiskit import mitigation, routing
+from hybridqml.backend.qiskit.jobs import Courier
+from hybridqml.backend.qiskit.placement import place
+from hybridqml.backend.qiskit.routing import with_measurements
+from hybridqml.backend.qiskit.snapshots import is_simulated
+from hybridqml.backend.qiskit.translate import append_all
 from hybridqml.backend.targets.target import Reading, Target
-from hybridqml.backend.translate import append_all
 from hybridqml.errors import LimitError
 
 _HOPELESS = 0.01  # the chance of a shot without an error
@@ -74,7 +76,7 @@ class Device(Target):
 
     def compiled(self, circuit: Circuit) -> QuantumCircuit:
         """Return the circuit in the device's gates, on its qubits, with its measurements."""
-        return routing.route(circuit.translated(), circuit.measured, self._qiskit)
+        return self._route(circuit, circuit.translated())
 
     def doubt_after(self, two_qubit_gates: int) -> float:
         """Return the doubt to expect of a circuit, before it is routed."""
@@ -91,12 +93,14 @@ class Device(Target):
             tapes = [
                 qml.workflow.construct_tape(qml.set_shots(q, shots), "device")() for q in qnodes
             ]
-            translated = [_translated(t, c.qubits) for t, c in zip(tapes, circuits, strict=True)]
+            translated = [
+                (c, _translated(t, c.qubits)) for t, c in zip(tapes, circuits, strict=True)
+            ]
         # A job can wait for hours, so it must not hold PennyLane's lock.
         return device.read(translated, shots)
 
     def _read(
-        self, circuits: list[tuple[QuantumCircuit, list[int]]], shots: int, seed: int
+        self, circuits: list[tuple[Circuit, QuantumCircuit]], shots: int, seed: int
     ) -> list[Reading]:
         routed = [self._routed(*pair) for pair in circuits]
         fidelities = [routing.fidelity(circuit, self._qiskit) for circuit in routed]
@@ -110,8 +114,16 @@ class Device(Target):
         counts = plan.circuits_per_reading
         return [Reading(*each, n, n * shots) for each, n in zip(corrected, counts, strict=True)]
 
-    def _routed(self, circuit: QuantumCircuit, measured: list[int]) -> QuantumCircuit:
-        routed = routing.route(circuit, measured, self._qiskit, self._require_hope)
+    def _route(
+        self, circuit: Circuit, gates: QuantumCircuit, check: Callable[[float], None] | None = None
+    ) -> QuantumCircuit:
+        if not circuit.keeps_gates:
+            return routing.route(gates, circuit.measured, self._qiskit, check)
+        placement = place(gates, circuit.measured, self._qiskit)
+        return with_measurements(placement.circuit, [placement.qubits[q] for q in circuit.measured])
+
+    def _routed(self, circuit: Circuit, gates: QuantumCircuit) -> QuantumCircuit:
+        routed = self._route(circuit, gates, self._require_hope)
         self._require_hope(routing.fidelity(routed, self._qiskit))
         return routed
 
@@ -144,12 +156,16 @@ class _BatchDevice(qml.devices.Device):
 
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Array, ...]:
         """Return each tape's frequencies."""
-        translated = [_translated(tape, len(self.wires)) for tape in circuits]
+        qubits = len(self.wires)
+        translated = [
+            (Circuit(list, qubits, list(tape.measurements[0].wires)), _translated(tape, qubits))
+            for tape in circuits
+        ]
         readings = self.read(translated, circuits[0].shots.total_shots)
         return tuple(np.asarray(reading.frequencies) for reading in readings)
 
 
-def _translated(tape: Any, qubits: int) -> tuple[QuantumCircuit, list[int]]:
+def _translated(tape: Any, qubits: int) -> QuantumCircuit:
     circuit = QuantumCircuit(qubits)
     append_all(circuit, tape.operations, native=False)
-    return circuit, list(tape.measurements[0].wires)
+    return circuit

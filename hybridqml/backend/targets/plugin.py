@@ -12,7 +12,7 @@ from pennylane_qiskit.qiskit_device import QiskitDevice
 from hybridqml.backend.circuit import Circuit
 from hybridqml.backend.internals import holds_state
 from hybridqml.backend.options import Backend
-from hybridqml.backend.simulator import SAFE_OPTIONS
+from hybridqml.backend.qiskit.simulator import SAFE_OPTIONS
 from hybridqml.backend.targets.device import makes_errors
 from hybridqml.backend.targets.target import Reading, Target
 from hybridqml.errors import InputError, warn_accuracy

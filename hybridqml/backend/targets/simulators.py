@@ -11,11 +11,11 @@ import pennylane as qml
 from hybridqml._inputs import Array
 from hybridqml.backend.aer import DirectAerDevice
 from hybridqml.backend.circuit import Circuit, off_the_record
-from hybridqml.backend.mitigation import doubt_at
-from hybridqml.backend.noise import fidelity_under, noisy_basis
 from hybridqml.backend.options import AER
+from hybridqml.backend.qiskit.mitigation import doubt_at
+from hybridqml.backend.qiskit.noise import fidelity_under, noisy_basis
+from hybridqml.backend.qiskit.translate import to_elementary
 from hybridqml.backend.targets.target import Reading, Target
-from hybridqml.backend.translate import to_elementary
 
 _SMALL_QUBITS = 16
 

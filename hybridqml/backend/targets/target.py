@@ -16,7 +16,7 @@ from hybridqml._inputs import Array
 from hybridqml._progress import while_waiting
 from hybridqml.backend.circuit import Circuit, off_the_record
 from hybridqml.backend.options import Backend
-from hybridqml.backend.simulator import too_wide
+from hybridqml.backend.qiskit.simulator import too_wide
 from hybridqml.errors import InputError, argument
 
 RAISE_THE_LIMIT = argument("max_qubits", words=", or raise Backend(max_qubits=...)")

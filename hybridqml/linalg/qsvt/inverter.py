@@ -11,8 +11,9 @@ import numpy as np
 import pennylane as qml
 
 from hybridqml.backend import Sampler, off_the_record
-from hybridqml.backend.circuit import Circuit, Tally
-from hybridqml.backend.simulator import MAX_QUBITS
+from hybridqml.backend.circuit import Circuit
+from hybridqml.backend.qiskit.export import Tally
+from hybridqml.backend.qiskit.simulator import MAX_QUBITS
 from hybridqml.backend.targets.target import RAISE_THE_LIMIT
 from hybridqml.circuits.encodings.combination import Encoding
 from hybridqml.circuits.hhl import Block

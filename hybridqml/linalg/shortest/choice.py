@@ -12,7 +12,7 @@ import numpy as np
 
 from hybridqml._inputs import Array
 from hybridqml.backend import Sampler
-from hybridqml.backend.circuit import tally_of
+from hybridqml.backend.qiskit.export import tally_of
 from hybridqml.circuits import experiments
 from hybridqml.circuits.rotations import Rotations
 from hybridqml.errors import LimitError

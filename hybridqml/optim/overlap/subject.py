@@ -16,10 +16,11 @@ from torch import Tensor
 
 from hybridqml._random import despite_interrupts, same_random_numbers
 from hybridqml.backend import off_the_record
-from hybridqml.backend.aer_device.decompose import elementary
-from hybridqml.backend.aer_device.frameworks import to_numpy
-from hybridqml.backend.aer_device.gates import with_data
-from hybridqml.backend.aer_device.refusal import NAME, NotSupportedError
+from hybridqml.backend.internals import last_tape
+from hybridqml.backend.program.decompose import elementary, with_wide_barriers
+from hybridqml.backend.program.frameworks import to_numpy
+from hybridqml.backend.program.gates import with_data
+from hybridqml.backend.program.refusal import NAME, NotSupportedError
 from hybridqml.errors import InputError
 from hybridqml.optim.layerwise.replay import LastCall
 
@@ -84,7 +85,8 @@ class Subject:
                     )
             try:
                 gates = [
-                    with_data(g, [*map(to_numpy, g.data)]) for g in elementary(operations, set())
+                    with_data(g, [*map(to_numpy, g.data)])
+                    for g in elementary(with_wide_barriers(operations), set())
                 ]
             except NotSupportedError as error:
                 raise InputError(str(error).replace(f"on {NAME}", "by an overlap test")) from None
@@ -103,7 +105,7 @@ class Subject:
 
     def last_reached_by(self, weights: Sequence[Tensor]) -> list[bool]:
         """Return whether each tensor led to a gate when the user last called the QNode."""
-        tape = getattr(self._qnode, "_tape", None)  # PennyLane has no public record of that call
+        tape = last_tape(self._qnode)
         operations = [] if tape is None else tape.operations
         leaves = _leaves_of([each for op in operations for each in op.data])
         return [weight in leaves for weight in weights]

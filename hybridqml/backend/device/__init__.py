@@ -1,0 +1,1 @@
+"""The PennyLane front of the engines: preprocessing, results, gradients and tracking."""

@@ -1,0 +1,158 @@
+"""What was read from some wires: a table of frequencies, or a list of the bit strings seen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from hybridqml._inputs import Array
+from hybridqml.backend.seeds import draw_counts
+
+_MOST_WIRES_AS_ONE_TABLE = 10
+_OUTCOMES_PER_SHOT = 2  # past this, drawing each shot is quicker than drawing each outcome's count
+
+
+class Parities:
+    """Products of Z on some of the wires that are read, each given as a row of booleans."""
+
+    def __init__(self, masks: Array) -> None:
+        self.masks = masks
+        self._is_narrow = masks.shape[1] <= _MOST_WIRES_AS_ONE_TABLE
+
+    def __len__(self) -> int:
+        return len(self.masks)
+
+    def means(self, frequencies: Array) -> Array:
+        """Return each product's mean, for each row of frequencies."""
+        if self._is_narrow:
+            return frequencies @ self._signs.T
+        high, low = self._halves()
+        squares = frequencies.reshape(len(frequencies), high.shape[1], low.shape[1])
+        return (squares @ low.T * high.T).sum(axis=1)
+
+    def weighted_sum(self, weights: Array) -> Array:
+        """Return the sum's value at each outcome, for each row of weights."""
+        if self._is_narrow:
+            return weights @ self._signs
+        high, low = self._halves()
+        return (high.T * weights[:, None] @ low).reshape(len(weights), -1)
+
+    def signs_of(self, bits: Array) -> Array:
+        """Return each product's value for bit strings, which lie along the last axis."""
+        return 1.0 - 2 * ((bits @ self.masks.T.astype(np.float32)).astype(int) & 1)
+
+    @cached_property
+    def _signs(self) -> Array:
+        return _signs(self.masks)
+
+    def _halves(self) -> tuple[Array, Array]:
+        """A sign is the product of its two halves' signs, so no product needs a table of 2ⁿ."""
+        middle = self.masks.shape[1] // 2
+        return _signs(self.masks[:, :middle]), _signs(self.masks[:, middle:])
+
+
+def _signs(masks: Array) -> Array:
+    shared = numbers_of(masks)[:, None] & np.arange(2 ** masks.shape[1])
+    return 1.0 - 2 * (np.bitwise_count(shared) & 1)
+
+
+@dataclass(frozen=True)
+class Frequencies:
+    """Each outcome's share, for each row. Without `shots` they are exact probabilities."""
+
+    table: Array
+    shots: int | None = None
+
+    def rows(self, part: slice) -> Frequencies:
+        """Return those of some rows."""
+        return replace(self, table=self.table[part])
+
+    def means(self, parities: Parities) -> Array:
+        """Return each product's mean."""
+        return parities.means(self.table)
+
+    def marginal(self, places: Sequence[int]) -> Array:
+        """Return the frequencies of some of the wires, in the order given."""
+        return marginal(self.table, places)
+
+    def samples(self, generator: np.random.Generator) -> list[Array]:
+        """Return each row's shots as bit strings, in a random order."""
+        counts = np.rint(self.table * (self.shots or 0)).astype(int)
+        outcomes = (generator.permutation(np.arange(len(row)).repeat(row)) for row in counts)
+        return [bits_of(each, width_of(self.table)) for each in outcomes]
+
+
+@dataclass(frozen=True)
+class BitStrings:
+    """The shots themselves, as [row, shot, wire], for more wires than a table could hold."""
+
+    bits: Array
+
+    def rows(self, part: slice) -> BitStrings:
+        """Return those of some rows."""
+        return replace(self, bits=self.bits[part])
+
+    def means(self, parities: Parities) -> Array:
+        """Return each product's mean."""
+        return np.array([parities.signs_of(row).mean(axis=0) for row in self.bits])
+
+    def marginal(self, places: Sequence[int]) -> Array:
+        """Return the frequencies of some of the wires, in the order given."""
+        outcomes = numbers_of(self.bits[..., list(places)])
+        counts = [np.bincount(row, minlength=2 ** len(places)) for row in outcomes]
+        return np.array(counts) / self.bits.shape[1]
+
+    def samples(self, generator: np.random.Generator) -> list[Array]:
+        """Return each row's shots as bit strings, in a random order."""
+        return [generator.permutation(row).astype(int) for row in self.bits]
+
+
+Outcomes: TypeAlias = Frequencies | BitStrings
+
+
+def draw(probabilities: Array, shots: int | None, generator: np.random.Generator) -> Outcomes:
+    """Return so many shots from each row of probabilities."""
+    if shots is None:
+        return Frequencies(probabilities)
+    if probabilities.shape[1] <= max(_OUTCOMES_PER_SHOT * shots, 2**_MOST_WIRES_AS_ONE_TABLE):
+        return Frequencies(draw_counts(probabilities, shots, generator) / shots, shots)
+    totals = (np.cumsum(row) for row in probabilities)
+    found = [np.searchsorted(t, t[-1] * generator.random(shots), "right") for t in totals]
+    return BitStrings(bits_of(np.array(found), width_of(probabilities)).astype(np.uint8))
+
+
+def width_of(table: Array) -> int:
+    """Return the number of wires whose outcomes lie along the last axis."""
+    return int(table.shape[-1]).bit_length() - 1
+
+
+def bits_of(outcomes: Array, width: int) -> Array:
+    """Return outcomes as bit strings. The first wire is the most significant."""
+    return outcomes[..., None] >> np.arange(width)[::-1] & 1
+
+
+def numbers_of(bits: Array) -> Array:
+    """Return bit strings as outcomes."""
+    return bits @ 2 ** np.arange(bits.shape[-1])[::-1]
+
+
+def marginal(table: Array, places: Sequence[int]) -> Array:
+    """Sum each row's table over all wires but those in these places, and put them in that order."""
+    every = list(range(width_of(table)))
+    if list(places) == every:
+        return table
+    cube, row = table.reshape(len(table), *[2] * len(every)), len(every)
+    return np.einsum(cube, [row, *every], [row, *places]).reshape(len(table), -1)
+
+
+def spread(table: Array, places: Sequence[int], width: int) -> Array:
+    """Return a table over the wires in these places as one over all wires."""
+    if list(places) == list(range(width)):
+        return table
+    cube = table.reshape(len(table), *[2] * len(places)).transpose(0, *1 + np.argsort(places))
+    cube = cube.reshape(len(table), *[2 if place in places else 1 for place in range(width)])
+    return np.broadcast_to(cube, (len(table), *[2] * width)).reshape(len(table), -1)

@@ -1,0 +1,1 @@
+"""What is done with Qiskit: translating, routing, noise, mitigation, jobs and Aer itself."""
