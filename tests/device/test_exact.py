@@ -269,6 +269,7 @@ def test_a_second_derivative_is_refused_or_right():
             "gradient_kwargs": {"h": 1e-5, "strategy": "center", "approx_order": 2},
         },
         {"device_vjp": True},
+        {"diff_method": "adjoint"},
     ],
     ids=str,
 )
@@ -292,8 +293,8 @@ def exponential(x):
         (lambda x: qml.QubitUnitary(exponential(x), [0, 1]), qml.probs, "QubitUnitary's matrix"),
         (lambda x: qml.ControlledQubitUnitary(exponential(x), range(3)), qml.probs, "'s matrix"),
         (lambda x: qml.evolve(x * qml.X(0) + qml.Z(0), 1), qml.probs, "Evolution"),
-        (lambda x: qml.BitFlip(x, 0), qml.probs, "BitFlip.*noise_model"),
-        (lambda x: qml.measure(0, postselect=1), qml.probs, "Postselection"),
+        (lambda x: qml.BitFlip(x, 0), qml.probs, "strength of BitFlip"),
+        (lambda x: qml.measure(0, postselect=1), qml.probs, "postselected outcome never"),
         (lambda x: qml.measure(0, reset=True), qml.state, "mid-circuit"),
         (lambda x: qml.QubitUnitary(HERMITIAN, [0, 1]), qml.probs, "not unitary"),
         (lambda x: qml.StatePrep([1, 1], 0), qml.probs, "normalize=True"),

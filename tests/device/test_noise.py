@@ -119,8 +119,6 @@ def test_what_noise_would_hide_is_refused():
     unrouted = ours(noise_model=NoiseModel.from_backend(FakeManilaV2()))
     with pytest.raises(hq.InputError, match=r"not on \[2, 0\].*backend=device"):
         qml.QNode(ring, unrouted)(0.1)
-    with pytest.raises(hq.InputError, match=r"state.*under noise"):
-        qml.QNode(qml.state, ours(1, backend="manila"))()
     with pytest.raises(hq.InputError, match="snapshot"):
         ours(backend=ibm_device())
     with pytest.raises(hq.InputError, match="not both"):

@@ -177,11 +177,6 @@ def test_noise_that_no_gate_would_meet_is_refused(name, width):
         ours(noise_model=noise_on(cx=2, **{name: width}))
 
 
-def test_a_mid_circuit_measurement_under_noise_is_refused():
-    with pytest.raises(hq.InputError, match="mid-circuit measurement under noise"):
-        run(lambda: qml.measure(0, reset=True), noise_model=noise_on(cx=2))
-
-
 def against_differences(circuit, device, reference, at):
     """Compare values and slopes with central differences, which lose no gradient."""
     values, slopes = value_and_gradient(circuit, device, at)

@@ -21,6 +21,7 @@ from hybridqml.backend.device.execution import Batch, Gradient, run_together
 from hybridqml.backend.device.preprocess import Pipeline, memo_of, prepare, without_trained
 from hybridqml.backend.device.settings import Settings
 from hybridqml.backend.engines.engine import Engine, Experiment
+from hybridqml.backend.program.dynamic import Postselect
 from hybridqml.backend.program.readout import Readout
 from hybridqml.backend.program.refusal import not_supported, second_derivative
 from hybridqml.backend.qiskit.simulator import MAX_QUBITS
@@ -41,13 +42,14 @@ class Device(qml.devices.Device):
         wires: A number of wires, or their labels. By default, those of each circuit.
         shots: PennyLane's older way to set shots. Prefer `qml.set_shots` on the QNode.
         seed: Seeds every shot. Successive calls draw fresh ones.
-        noise_model: A Qiskit Aer `NoiseModel`. The device's i-th wire is its qubit i.
+        noise_model: A `qml.NoiseModel`, or Qiskit Aer's, whose qubit i is the device's i-th wire.
         backend: A device's snapshot, such as `FakeTorino()` or `"torino"`. Circuits are routed
             to it, and meet its gate and read-out errors.
         gradient_noise: `"normal"` draws a gradient's shot noise with the right mean and
             covariance, from one backward sweep. `"sampled"` draws real counts for every shifted
             circuit. `"auto"` samples below 100 shots. Values are always sampled.
         max_qubits: The widest state to simulate. Noise needs a density matrix, which halves it.
+            Past that half, each shot's errors are drawn on a state vector, which is far slower.
 
     Examples:
         >>> import pennylane as qml, torch
@@ -67,7 +69,7 @@ class Device(qml.devices.Device):
         *,
         shots: Any = None,
         seed: int | None = None,
-        noise_model: NoiseModel | None = None,
+        noise_model: NoiseModel | qml.NoiseModel | None = None,
         backend: BackendV2 | str | None = None,
         gradient_noise: str = "auto",
         max_qubits: int = MAX_QUBITS,
@@ -101,8 +103,12 @@ class Device(qml.devices.Device):
     ) -> bool:
         """Claim plain first derivatives. PennyLane takes any others, a shifted tape at a time."""
         config = execution_config
+        is_exact = circuit is None or not circuit.shots
         return config is None or (
-            config.gradient_method in _OWN_METHODS
+            (
+                config.gradient_method in _OWN_METHODS
+                or (config.gradient_method == "adjoint" and is_exact)
+            )
             and config.interface in _OWN_INTERFACES
             and config.derivative_order == 1
             and not config.gradient_keyword_arguments
@@ -126,12 +132,13 @@ class Device(qml.devices.Device):
         )
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
-        """Return the one transform that checks and decomposes a tape."""
+        """Return the transforms that check and decompose a tape."""
         is_own = bool(execution_config and execution_config.use_device_gradient)
-        pipeline, settings = Pipeline(), self._settings
-        pipeline.add_transform(
-            prepare, self.wires, settings.require_room, is_own, settings.is_noisy
-        )
+        mode = execution_config and execution_config.mcm_config.postselect_mode
+        pipeline = Pipeline()
+        if self._settings.added_noise is not None:
+            pipeline.add_transform(qml.add_noise, self._settings.added_noise)
+        pipeline.add_transform(prepare, self.wires, self._settings, is_own, mode == "fill-shots")
         return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
@@ -186,9 +193,15 @@ class Device(qml.devices.Device):
             self._settings.require_room(tape)
             wires = self._settings.wires_of(tape, self.wires)
             # PennyLane's shifted tapes share their measurements.
-            key = *map(id, tape.measurements), bool(tape.shots), wires
+            markers = [gate for gate in tape.operations if isinstance(gate, Postselect)]
+            selection = tuple(
+                pair
+                for m in markers
+                for pair in zip(m.wires, m.hyperparameters["bits"], strict=True)
+            )
+            key = *map(id, tape.measurements), bool(tape.shots), wires, selection
             if key not in readouts:
-                readouts[key] = Readout(tape.measurements, bool(tape.shots), wires)
+                readouts[key] = Readout(tape.measurements, bool(tape.shots), wires, selection)
             batch = Batch(tape, wires, readouts[key])
         if memo is not None:
             memo.gradient = Gradient(batch, memo.slots, self._settings.may_sweep(batch.entries))
@@ -241,7 +254,7 @@ class AerDevice(Device):
         *,
         shots: Any = None,
         seed: int | None = None,
-        noise_model: NoiseModel | None = None,
+        noise_model: NoiseModel | qml.NoiseModel | None = None,
         backend: BackendV2 | str | None = None,
         max_qubits: int = MAX_QUBITS,
         **keywords: Any,

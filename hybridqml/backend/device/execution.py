@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import time
+import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,6 +13,7 @@ from pennylane.measurements import CountsMP
 
 from hybridqml._inputs import Array
 from hybridqml._progress import progress_bar
+from hybridqml.backend.circuit import off_the_record
 from hybridqml.backend.engines.engine import (
     Cotangent,
     Engine,
@@ -20,6 +23,7 @@ from hybridqml.backend.engines.engine import (
     moments_of,
 )
 from hybridqml.backend.program import states
+from hybridqml.backend.program.dynamic import Postselect
 from hybridqml.backend.program.outcomes import Outcomes
 from hybridqml.backend.program.readout import OF_MOMENTS, Readout
 from hybridqml.backend.program.refusal import not_supported
@@ -28,6 +32,7 @@ from hybridqml.backend.program.shifts import Shifts, Slot
 from hybridqml.backend.seeds import Stream
 
 _MOST_MOMENTS_KEPT = 2**23
+_HOURS_TO_WARN_OF = 1.0
 
 
 class Batch:
@@ -35,9 +40,14 @@ class Batch:
 
     def __init__(self, tape: Any, wires: Sequence[Any], readout: Readout) -> None:
         self.readout, self.is_batched = readout, tape.batch_size is not None
-        shape, self.table = shape_and_table(tape.operations, tape.batch_size or 1)
+        gates = [gate for gate in tape.operations if not isinstance(gate, Postselect)]
+        shape, self.table = shape_and_table(gates, tape.batch_size or 1)
         bases = tuple(group.basis for group in readout.groups)
-        self.experiment = Experiment(shape, bases, tuple(wires))
+        state_wires = (
+            wire for index in readout.states for wire in readout.measurements[index].wires
+        )
+        self.experiment = Experiment(shape, bases, tuple(wires), tuple(dict.fromkeys(state_wires)))
+        self.seconds_per_row = 0.0  # as they were run
         self.entries: tuple[int | None, ...] = tuple(tape.shots) or (None,)
         self.shots: Shots = (self.entries,) * len(bases)
 
@@ -76,16 +86,18 @@ class _Reading:
         for outcomes, moments, found in zip(entries, self._moments, self._found, strict=True):
             own = outcomes.rows(self._rows)
             moments[:, group.columns] = group.moments(own)
-            rows = own.samples(self._generator) if sampled else []
+            rows = group.accepted(own).samples(self._generator) if sampled else []
             for index in sampled:
                 found[index] = [readout.from_samples(index, bits) for bits in rows]
 
     def add_states(self, table: Array) -> None:
         """Take the rows' states."""
-        readout, wires = self._batch.readout, self._batch.experiment.wires
+        readout, experiment = self._batch.readout, self._batch.experiment
+        wires = experiment.wires if table.ndim == 2 else experiment.state_wires
         for index in readout.states:
             measurement = readout.measurements[index]
-            self._found[0][index] = states.results_of(measurement, table[self._rows], wires)
+            with off_the_record():
+                self._found[0][index] = states.results_of(measurement, table[self._rows], wires)
 
     def results(self) -> list[list[Any]]:
         """Return the results, for each entry of the shot vector and each measurement."""
@@ -95,14 +107,17 @@ class _Reading:
                 found[index] if index in found else readout.result(index, moments)
                 for index in range(len(readout.measurements))
             ]
-            for moments, found in zip(self._moments, self._found, strict=True)
+            for moments, found in zip(
+                map(readout.conditioned, self._moments), self._found, strict=True
+            )
         ]
 
 
 def run_together(engine: Engine, batches: Sequence[Batch], stream: Stream) -> list[Any]:
     """Return the result of each batch. All have the engine's experiment, and the same shots."""
     pieces: list[list[Any]] = [[] for _ in batches]
-    with progress_bar("Running", sum(len(b.table) for b in batches), "circuit") as bar:
+    total, began = sum(len(batch.table) for batch in batches), time.perf_counter()
+    with progress_bar("Running", total, "circuit") as bar:
         for job in _jobs(batches, engine.rows_at_once):
             table, generator = np.concatenate([rows for _, rows in job]), stream.generator()
             readings, start = [], 0
@@ -120,6 +135,8 @@ def run_together(engine: Engine, batches: Sequence[Batch], stream: Stream) -> li
             for (index, _), reading in zip(job, readings, strict=True):
                 pieces[index].append(reading.results())
             bar.update(len(table))
+    for batch in batches:
+        batch.seconds_per_row = (time.perf_counter() - began) / total
     return [batch.joined(found) for batch, found in zip(batches, pieces, strict=True)]
 
 
@@ -149,11 +166,13 @@ class Gradient:
 
     def vjp(self, engine: Engine, result_slopes: Any, stream: Stream) -> tuple[Array, int]:
         """Return the gradient of the trained vector, and how many new rows hardware would run."""
-        if self._seed is None:
-            self._seed = int(stream.generator().integers(2**63))
         sweeper = engine if self._may_sweep and isinstance(engine, SweepingSimulator) else None
+        if self._seed is None or (sweeper and not sweeper.has_linear_noise):
+            self._seed = int(stream.generator().integers(2**63))
         had_moments = self._unshifted is not None
-        cotangent = self._cotangent(engine, result_slopes, stream, sweeper is not None)
+        cotangent = self._cotangent(
+            engine, result_slopes, stream, bool(sweeper and sweeper.differentiates_states)
+        )
         # ⟨1⟩ needs no circuit. It is the squared norm, so only amplitudes change it.
         of_norm = cotangent.slopes[..., -1:].sum(axis=0) * self.shifts.norm_gradient(
             self.batch.table
@@ -203,6 +222,12 @@ class Gradient:
             values[place] = np.einsum("esm,em->s", self._shifted[rows[place]], slopes[:, place])
         fits = (len(self._shifted) + len(new)) * np.prod(size) <= _MOST_MOMENTS_KEPT
         kept = np.empty((len(new) if fits else 0, *size))
+        if (hours := len(new) * len(shifts) * batch.seconds_per_row / 3600) > _HOURS_TO_WARN_OF:
+            warnings.warn(
+                f"This gradient runs {len(new) * len(shifts):,} shifted circuits, and will take about "
+                f"{hours:.1f} hours. Use fewer shots, rows or qubits, or diff_method='spsa'.",
+                stacklevel=1,
+            )
         runs = engine.run_shifted(batch.table[rows[new]], shifts, batch.shots, generator)
         with progress_bar("Shifting", len(new) * len(shifts), "circuit") as bar:
             for places, which, run in runs:
@@ -215,7 +240,7 @@ class Gradient:
         return shifts.by_column(values * shifts.weights * shifts.squared_norms(batch.table[rows]))
 
     def _cotangent(
-        self, engine: Engine, result_slopes: Any, stream: Stream, sweeps: bool
+        self, engine: Engine, result_slopes: Any, stream: Stream, takes_states: bool
     ) -> Cotangent:
         """Turn the loss's slopes in the results into those in the moments and in the state."""
         batch, readout = self.batch, self.batch.readout
@@ -229,7 +254,7 @@ class Gradient:
                 slope = np.reshape(slope, (len(batch.table), -1))
                 if isinstance(measurement, OF_MOMENTS):
                     of_moments[index] = slope.real
-                elif sweeps and isinstance(measurement, states.DIFFERENTIABLE):
+                elif takes_states and isinstance(measurement, states.DIFFERENTIABLE):
                     of_states.append((measurement, slope))
                 else:
                     raise not_supported(

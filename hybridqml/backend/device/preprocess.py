@@ -9,9 +9,13 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.devices import preprocess
-from pennylane.measurements import SampleMeasurement, StateMeasurement
+from pennylane.measurements import SampleMeasurement, SampleMP, StateMeasurement, StateMP
+from pennylane.operation import Channel
 
 from hybridqml.backend.circuit import off_the_record
+from hybridqml.backend.device.settings import Settings
+from hybridqml.backend.device.shadows import SHADOWS, split_shadows
+from hybridqml.backend.program import dynamic
 from hybridqml.backend.program.decompose import elementary, with_wide_barriers
 from hybridqml.backend.program.frameworks import (
     differentiable_once,
@@ -34,12 +38,15 @@ from hybridqml.backend.program.refusal import (
 from hybridqml.backend.program.shifts import Slot
 from hybridqml.backend.qiskit.translate import TABLE_GATES
 
+_CHEAP_WIRES = 4  # a state vector is that much quicker than a density matrix of its size
+
 
 @dataclass(eq=False)
 class Memo:
     """Takes what the device made of a tape to that tape's backward passes. Copies share it."""
 
     slots: Sequence[Slot]
+    originals: Sequence[tuple[Any, Any]]  # each trained gate, without its graph and with it
     gradient: Any = None
 
     def __deepcopy__(self, _: Any) -> Memo:
@@ -98,23 +105,40 @@ def _is_gate(op: Any) -> bool:
 
 @qml.transform
 def prepare(
-    tape: Any, wires: Any, require: Callable[[Any], None], is_differentiating: bool, is_noisy: bool
+    tape: Any, wires: Any, settings: Settings, is_differentiating: bool, fills_shots: bool
 ) -> tuple[Sequence[Any], Callable[[Sequence[Any]], Any]]:
-    """Return tapes that the device can run. `require` refuses one that is too wide."""
+    """Return tapes that the device can run."""
     is_trained = is_differentiated if is_differentiating else lambda _: False
     with off_the_record():
-        tape = _with_wires(tape, wires)
-        if any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
-            tape = _deferred(tape, is_noisy)
+        if any(isinstance(each, SHADOWS) for each in tape.measurements):
+            parts, join_parts = split_shadows(_reattached(tape))
+            tapes, join = prepare(parts, wires, settings, is_differentiating, fills_shots)
+            return tapes, lambda found: join_parts(join(found))
+        tape = _with_wires(_reattached(tape), wires)
+        if dynamic.measures(tape.operations):
+            tape = _with_results(tape, settings, fills_shots)
         if tape.batch_size == 0:
             raise not_supported("An empty batch", "Pass at least one row.")
-        require(tape)
-        measurements, combine = _measurable(tape, is_trained, is_noisy)
+        settings.require_room(tape)
+        measurements, combine = _measurable(tape, is_trained, settings.is_noisy)
         tape = tape.copy(operations=with_wide_barriers(tape.operations), measurements=measurements)
         tapes, join = _decomposed(tape, is_trained)
         tapes = [_detached(each, is_trained) for each in tapes]
     guard = differentiable_once if is_differentiating else lambda found: found
     return tapes, lambda found: combine(join(guard(found)))
+
+
+def _reattached(tape: Any) -> Any:
+    """Undo `_detached`, as for a tape that `add_noise(level="device")` has prepared already."""
+    for memo in [op.hyperparameters["memo"] for op in tape.operations if isinstance(op, Trained)]:
+        originals = {id(gate): original for gate, original in memo.originals}
+        if not originals.keys() <= set(map(id, tape.operations)):
+            raise not_supported(
+                "Changing trained gates after the device's own transforms", "Transform the QNode."
+            )
+        gates = [originals.get(id(op), op) for op in tape.operations if not isinstance(op, Trained)]
+        tape = _with_gates(tape, gates)
+    return tape
 
 
 def _decomposed(tape: Any, is_trained: Callable[[Any], bool]) -> tuple[Sequence[Any], Combine]:
@@ -142,17 +166,25 @@ def _with_wires(tape: Any, wires: Any) -> Any:
     return preprocess.validate_device_wires(tape, wires, NAME)[0][0]
 
 
-def _deferred(tape: Any, is_noisy: bool) -> Any:
-    if is_noisy:  # deferring drops its read-out and reset errors, and adds noisy gates
-        raise not_supported(
-            "A mid-circuit measurement under noise",
-            "Apply qml.defer_measurements, which runs controlled gates in its place.",
-        )
+def _with_results(tape: Any, settings: Settings, fills_shots: bool) -> Any:
+    """Defer the mid-circuit measurements if that is exact and cheap, and otherwise record them."""
+    reads_state = not all(isinstance(each, SampleMeasurement) for each in tape.measurements)
+    if any(type(each) is StateMP for each in tape.measurements):
+        raise not_supported("A state after a mid-circuit measurement", "Use qml.density_matrix.")
     if any(getattr(op, "postselect", None) is not None for op in tape.operations):
-        raise not_supported("Postselection", "Measure that wire at the end, and select afterwards.")
-    if any(not isinstance(each, SampleMeasurement) for each in tape.measurements):
-        raise not_supported("A state after a mid-circuit measurement", "Use qml.probs.")
-    return qml.defer_measurements(tape, reduce_postselected=False)[0][0]
+        if reads_state:
+            raise not_supported("A state after postselection", "Use qml.probs or qml.expval.")
+        if fills_shots and tape.shots:
+            raise not_supported("postselect_mode='fill-shots'", "Use 'hw-like', with more shots.")
+        if tape.batch_size and any(isinstance(each, SampleMP) for each in tape.measurements):
+            raise not_supported("A batch of postselected samples", "Use qml.counts.")
+    has_channels = any(isinstance(getattr(op, "base", op), Channel) for op in tape.operations)
+    # Deferring would drop the errors of a read-out and a reset, and add noisy gates.
+    if not (settings.is_noisy or has_channels or reads_state):
+        deferred = dynamic.deferred(tape)
+        if deferred.num_wires <= min(2 * tape.num_wires + _CHEAP_WIRES, settings.max_qubits):
+            return deferred
+    return dynamic.recorded(tape)
 
 
 def _measurable(
@@ -223,7 +255,8 @@ def _detached(tape: Any, is_trained: Callable[[Any], bool]) -> Any:
         vector = qml.math.concatenate([value.reshape(-1) for value in values])
         # PennyLane hands it to NumPy, which has no bfloat16.
         vector = vector.double() if hasattr(vector, "double") else vector
-        gates.append(Trained(vector, memo=Memo(slots)))
+        originals = [(gates[slot.gate], tape.operations[slot.gate]) for slot in slots]
+        gates.append(Trained(vector, memo=Memo(slots, originals)))
     return _with_gates(tape, gates)
 
 

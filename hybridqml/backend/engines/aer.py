@@ -10,12 +10,15 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter, ParameterVector
+from qiskit.circuit import Instruction, Parameter, ParameterVector
+from qiskit_aer.noise import NoiseModel
 
 from hybridqml._inputs import Array
+from hybridqml.backend.engines.channels import Channel, Channels, Rotation
 from hybridqml.backend.engines.compiled import Compiled
 from hybridqml.backend.engines.engine import Experiment, Simulator
 from hybridqml.backend.program.bases import Basis
+from hybridqml.backend.program.dynamic import qubits_among
 from hybridqml.backend.qiskit import noise
 from hybridqml.backend.qiskit.binding import Binding
 from hybridqml.backend.qiskit.simulator import RowSimulator
@@ -76,26 +79,67 @@ class IdealAer(Simulator):
 
 
 class NoisyAer(Simulator):
-    """A density matrix under Aer's own handling of a noise model, simulated anew for each basis."""
+    """A density matrix, simulated anew for each basis.
 
-    def __init__(self, experiment: Experiment, compiled: Compiled, model: Any) -> None:
+    Aer applies the noise model itself. For a circuit with channels or mid-circuit measurements,
+    it is given `channels` instead, with every error written out.
+    """
+
+    def __init__(
+        self, experiment: Experiment, compiled: Compiled, model: Any, channels: Channels | None
+    ) -> None:
         super().__init__(experiment)
-        self._runs = []
-        for tail, read in zip(compiled.tails, compiled.read, strict=True):
-            binding = Binding(compiled.body.compose(tail), compiled.columns)
-            # Saved probabilities meet none of the errors of a measurement.
-            confusions = (
-                noise.append_measurement_errors(model, binding.circuit, read[::-1]) if model else []
+        self._columns, self._model = (
+            compiled.columns,
+            model if model and not channels else NoiseModel(),
+        )
+        self._cost = 2 * (len(compiled.used) + (channels.records if channels else 0))
+        self._body, self._state_qubits, self._runs = compiled.body, compiled.state_qubits, []
+        if channels:
+            self._body = _circuit_of(channels.body, channels)
+            self._state_qubits = [channels.place_of[qubit] for qubit in compiled.state_qubits]
+        for basis, read in enumerate(compiled.read):
+            tail = (
+                _circuit_of(channels.tails[basis], channels) if channels else compiled.tails[basis]
             )
-            binding.circuit.save_probabilities(read[::-1], label="0")
-            self._runs.append(Run(binding, 1, 2 * len(compiled.used), model, confusions))
-        self.rows_at_once = _rows_at_once(self._runs, 2 ** max(map(len, compiled.read)))
+            binding = Binding(self._body.compose(tail), self._columns)
+            if channels:
+                qubits, confusions = zip(*channels.read[basis][::-1], strict=True)
+            else:  # saved probabilities meet none of the errors of a measurement
+                qubits = tuple(qubits_among(read)[::-1])
+                noise.append_measurement_errors(model, binding.circuit, qubits)
+                confusions = tuple(noise.confusion_of(model, qubit) for qubit in qubits)
+            binding.circuit.save_probabilities(qubits, label="0")
+            self._runs.append(Run(binding, 1, self._cost, self._model, confusions))
+        outcomes = max([4 ** len(self._state_qubits), *(2 ** len(read) for read in compiled.read)])
+        self.rows_at_once = _rows_at_once(self._runs or [self._state_run], outcomes)
 
     def probabilities(self, table: Array) -> Iterator[Array]:
         """Yield each basis's probabilities."""
         angles = self.experiment.shape.angles(table)
         for run in self._runs:
             yield from run(angles)[0]
+
+    def states(self, table: Array) -> Array:
+        """Return each row's density matrix on the experiment's `state_wires`."""
+        return self._state_run(self.experiment.shape.angles(table))[0][0]
+
+    @cached_property
+    def _state_run(self) -> Run:
+        binding = Binding(self._body, self._columns)
+        binding.circuit.save_density_matrix(list(self._state_qubits)[::-1], label="0")
+        return Run(binding, 1, self._cost, self._model)
+
+
+def _circuit_of(steps: Sequence[Rotation | Channel], channels: Channels) -> QuantumCircuit:
+    circuit = QuantumCircuit(channels.qubits + channels.records)
+    for step in steps:
+        if isinstance(step, Rotation):
+            getattr(circuit, f"r{step.word.lower()}")(step.angle, *step.qubits)
+        else:
+            operators = list(step.operators.astype(complex))
+            circuit.append(Instruction("kraus", len(step.qubits), 0, operators), step.qubits[::-1])
+    return circuit
 
 
 def _rows_at_once(runs: Sequence[Run], outcomes: int) -> int:
@@ -147,7 +191,9 @@ class Run:
         for label in range(self.saves):
             keys = [f"{label} {link}" for link in range(length)]
             values = np.array([data[key] for data in found for key in keys])
-            saved.append(noise.through(np.resize(values, (rows, values.shape[1])), self.confusions))
+            saved.append(
+                noise.through(np.resize(values, (rows, *values.shape[1:])), self.confusions)
+            )
         return saved, phases
 
     def _rows_per_circuit(self, rows: int) -> int:

@@ -2,73 +2,98 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, ParameterVector
 from qiskit.providers import BackendV2
 
+from hybridqml._inputs import Array
 from hybridqml.backend.engines.engine import Experiment
+from hybridqml.backend.program.dynamic import REJECTED, Bit, Measure, qubits_among
 from hybridqml.backend.program.refusal import not_supported
 from hybridqml.backend.qiskit import noise
 from hybridqml.backend.qiskit.binding import BINDABLE, native_gates
 from hybridqml.backend.qiskit.placement import Router, place
+from hybridqml.backend.qiskit.routing import with_measurements
 from hybridqml.backend.qiskit.snapshots import noise_on
 from hybridqml.backend.qiskit.translate import to_elementary
+
+_PLAIN_GATES = ["cx", "cz", "h", "rx", "rxx", "ry", "ryy", "rz", "rzz", "s", "sdg", "sx", "x", "z"]
 
 
 @dataclass(frozen=True)
 class Compiled:
-    """Gates that all bases share, and then each one's own. Nothing is measured yet.
+    """Gates that all bases share, and then each one's own. The last measurements are left out.
 
     Attributes:
         columns: The symbols for the columns of `Shape.angles`.
-        read: For each basis, the qubit of each of its wires.
-        qubits: The qubit of each of the experiment's wires, after the body.
+        read: For each basis, the qubit or the classical bit of each of its wires.
+        state_qubits: The qubit of each of the experiment's `state_wires`, after the body.
+        channels: The Kraus operators of each of the user's channels, by its barrier's label.
+        postselected: The value that each postselected bit must have.
     """
 
     body: QuantumCircuit
     tails: Sequence[QuantumCircuit]
     columns: Sequence[Parameter]
-    read: Sequence[Sequence[int]]
-    qubits: Sequence[int]
+    read: Sequence[Sequence[int | Bit]]
+    state_qubits: Sequence[int]
+    channels: Mapping[str, Array]
+    postselected: Mapping[int, int]
 
-    @property
+    @cached_property
     def used(self) -> list[int]:
         """The qubits that a simulation needs."""
-        read = (qubit for qubits in self.read for qubit in qubits)
-        return sorted({*read, *noise.qubits_in(self.body, *self.tails)})
+        read = (qubit for wires in self.read for qubit in qubits_among(wires))
+        return sorted({*read, *self.state_qubits, *noise.qubits_in(self.body, *self.tails)})
+
+    def measured(self, basis: int) -> QuantumCircuit:
+        """Return one basis's whole circuit. Its last bits hold the qubits that it reads."""
+        circuit, qubits = self.body.compose(self.tails[basis]), qubits_among(self.read[basis])
+        return with_measurements(circuit, qubits[::-1]) if qubits else circuit
+
+    def wires_in(self, bits: Array, basis: int) -> Array:
+        """Return each shot's value of a basis's wires, from all the bits of its `measured`."""
+        ends, columns = iter(bits.T[self.body.num_clbits :]), []
+        for wire in self.read[basis]:
+            if wire == REJECTED:
+                wanted = list(self.postselected.values())
+                columns.append((bits[:, list(self.postselected)] != wanted).any(axis=1))
+            else:
+                columns.append(bits[:, wire.index] if isinstance(wire, Bit) else next(ends))
+        return np.column_stack(columns)
 
 
 def compile_for_model(experiment: Experiment, model: Any) -> Compiled:
-    """Keep the gates that the model names as they are written, with wire i on qubit i."""
-    columns, body, tails, read = _translated(experiment)
-    body = to_elementary(body, gates_under(model), optimize=False)
-    # As on qiskit.aer, a change of basis is made of SX and RZ if the model has those.
-    turns = sorted({*gates_under(model), *model.basis_gates} & noise.standard_gates().keys())
-    if {"sx", "rz"} <= set(turns):
-        turns = [name for name in turns if name not in ("rx", "ry")]
-    tails = [to_elementary(tail, turns, optimize=False) for tail in tails]
-    for circuit in (body, *tails):
+    """Keep the gates that the model, if any, names as they are written, with wire i on qubit i."""
+    compiled = _translated(experiment)
+    gates = turns = gates_under(model) if model else _PLAIN_GATES
+    if model and {"sx", "rz"} <= set(model.basis_gates):  # as on qiskit.aer
+        turns = sorted({*gates, "sx", "rz"} - {"rx", "ry"})
+    body = to_elementary(compiled.body, gates, optimize=False)
+    tails = [to_elementary(tail, turns, optimize=False) for tail in compiled.tails]
+    for circuit in (body, *tails) if model else ():
         noise.require_noisy_pairs(model, circuit)
-    return Compiled(body, tails, columns, read, range(len(experiment.wires)))
+    return replace(compiled, body=body, tails=tails)
 
 
 def compile_for_backend(experiment: Experiment, backend: BackendV2) -> Compiled:
     """Route the shared gates once, and go on from where they end for each basis."""
-    columns, body, tails, read = _translated(experiment)
-    placement = place(body, sorted({qubit for qubits in read for qubit in qubits}), backend)
-    router = Router(backend, placement.used)
-    ends = [router(tail, layout=placement.qubits) if tail.data else None for tail in tails]
-    return Compiled(
-        placement.circuit,
-        [end.circuit if end else QuantumCircuit(placement.circuit.num_qubits) for end in ends],
-        columns,
-        [[(end or placement).qubits[q] for q in own] for end, own in zip(ends, read, strict=True)],
-        placement.qubits,
-    )
+    compiled = _translated(experiment)
+    qubits = sorted({qubit for wires in compiled.read for qubit in qubits_among(wires)})
+    placement = place(compiled.body, qubits, backend)
+    router, tails, read = Router(backend, placement.used), [], []
+    for tail, wires in zip(compiled.tails, compiled.read, strict=True):
+        end = router(tail, layout=placement.qubits) if tail.data else None
+        tails.append(end.circuit if end else QuantumCircuit(placement.circuit.num_qubits))
+        read.append([w if isinstance(w, Bit) else (end or placement).qubits[w] for w in wires])
+    states = [placement.qubits[qubit] for qubit in compiled.state_qubits]
+    return replace(compiled, body=placement.circuit, tails=tails, read=read, state_qubits=states)
 
 
 def with_noise(
@@ -95,11 +120,17 @@ def gates_under(model: Any) -> list[str]:
     return sorted({*basis, *named})
 
 
-def _translated(
-    experiment: Experiment,
-) -> tuple[list[Parameter], QuantumCircuit, list[QuantumCircuit], list[list[int]]]:
-    columns = list(ParameterVector("x", experiment.shape.starts[-1]))
-    qubit_of = {wire: qubit for qubit, wire in enumerate(experiment.wires)}
-    body = experiment.shape.translated(columns, qubit_of, native=False)
-    tails = [b.rotation.translated(b.angles, qubit_of, native=False) for b in experiment.bases]
-    return columns, body, tails, [[qubit_of[wire] for wire in b.wires] for b in experiment.bases]
+def _translated(experiment: Experiment) -> Compiled:
+    shape, bases = experiment.shape, experiment.bases
+    columns = list(ParameterVector("x", shape.starts[-1]))
+    qubit_of = {wire: qubit for qubit, wire in enumerate(qubits_among(experiment.wires))}
+    measures = (gate.hyperparameters for gate in shape.gates if isinstance(gate, Measure))
+    return Compiled(
+        shape.translated(columns, qubit_of, native=False),
+        [basis.rotation.translated(basis.angles, qubit_of, native=False) for basis in bases],
+        columns,
+        [[qubit_of.get(wire, wire) for wire in basis.wires] for basis in bases],
+        [qubit_of[wire] for wire in experiment.state_wires],
+        shape.channels(),
+        {each["bit"]: each["postselect"] for each in measures if each["postselect"] is not None},
+    )

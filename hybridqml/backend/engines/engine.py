@@ -21,11 +21,17 @@ Shots: TypeAlias = Sequence[Sequence[int | None]]
 
 @dataclass(frozen=True)
 class Experiment:
-    """All that an engine compiles. `wires` are in the order of the state, or of the qubits."""
+    """All that an engine compiles.
+
+    Attributes:
+        wires: In the order of the state, or of the qubits.
+        state_wires: Those whose state is read. A state vector has all wires anyway.
+    """
 
     shape: Shape
     bases: tuple[Basis, ...]
     wires: tuple[Any, ...]
+    state_wires: tuple[Any, ...] = ()
 
 
 class Cotangent(NamedTuple):
@@ -95,7 +101,14 @@ class Simulator(Engine):
 
 
 class SweepingSimulator(Simulator):
-    """A simulator that finds a whole gradient in one backward sweep, with no shifted circuits."""
+    """A simulator that finds a whole gradient in one backward sweep, with no shifted circuits.
+
+    Attributes:
+        has_linear_noise: With the same random numbers, the noise is linear in the cotangent.
+        differentiates_states: It takes a cotangent's `of_states`.
+    """
+
+    has_linear_noise = differentiates_states = True
 
     @abstractmethod
     def sweep(

@@ -231,7 +231,6 @@ class StateVector(SweepingSimulator):
         They are ⟨Oψ|∂ψ⟩ as [row, trained column], and ⟨bra|φ⟩ as [bra, row, shifted circuit].
         """
         place_of = {column: place for place, column in enumerate(shifts.columns.tolist())}
-        starts = np.searchsorted(shifts.owners, np.arange(len(place_of) + 1))
         slopes = np.zeros((len(state), len(place_of)), complex)
         moved = np.zeros((len(bras), len(state), len(shifts)), complex)
         unmoved = np.vecdot(bras, state)
@@ -243,15 +242,15 @@ class StateVector(SweepingSimulator):
                 place = place_of.pop(step.column or 0)
                 slopes[:, place] = at_nodes[0] @ (-1j * np.array(step.spectrum) @ to_weights)
                 if len(bras) > 1:
-                    own = slice(starts[place], starts[place + 1])
+                    own = shifts.circuits_of([place])
                     moved[..., own] = (
                         at_nodes @ rotation_weights(step.spectrum, shifts.steps[own]).T
                     )
         if place_of:  # the rest are amplitudes
-            places = np.array(list(place_of.values()))
+            places = list(place_of.values())
             overlaps = self._by_amplitudes(bras, table, list(place_of))
             slopes[:, places] = overlaps[0]
-            for own in (starts[places], starts[places] + 1):
+            for own in shifts.circuits_of(places).reshape(-1, 2).T:  # up, and then down
                 moved[..., own] = unmoved[..., None] + shifts.steps[own] * overlaps
         return slopes, moved
 

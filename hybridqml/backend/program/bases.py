@@ -14,7 +14,7 @@ from pennylane.pauli import PauliWord
 from hybridqml._inputs import Array
 from hybridqml.backend.program.decompose import elementary
 from hybridqml.backend.program.observables import diagonalised, share_a_basis
-from hybridqml.backend.program.outcomes import Outcomes, Parities, spread
+from hybridqml.backend.program.outcomes import Outcomes, Parities, indicator, spread
 from hybridqml.backend.program.shape import Shape, shape_and_table
 
 _LETTERS = {"PauliX": "X", "PauliY": "Y", "PauliZ": "Z", "Identity": "Z"}
@@ -37,6 +37,7 @@ class Basis:
 
 # How a wire is read: along a Pauli axis, or in a basis that it may share with other wires.
 Axes: TypeAlias = dict[Hashable, str | Basis]
+Selection: TypeAlias = tuple[tuple[Hashable, int], ...]  # wires, and the bits that they must have
 
 
 class Request(NamedTuple):
@@ -62,12 +63,18 @@ class Group:
         columns: The place of its moments among those of all groups.
         column_of: The place of each word's mean.
         columns_of: The place of each set of wires' frequencies.
+
+    Under postselection, moments count the rejected shots as 0. The first is the accepted share.
     """
 
-    def __init__(self, basis: Basis, requests: Sequence[Request], start: int) -> None:
+    def __init__(
+        self, basis: Basis, requests: Sequence[Request], start: int, selection: Selection
+    ) -> None:
         self.basis = basis
-        words = list(dict.fromkeys(word for request in requests for word in request.words))
-        self._parities = self.parities_of(words)
+        self._selection = self.places_of(wire for wire, _ in selection), [b for _, b in selection]
+        words = [PauliWord({})] if selection else []
+        words += dict.fromkeys(word for request in requests for word in request.words)
+        self._parities = self._parities_of(words)
         self.column_of = {word: start + index for index, word in enumerate(words)}
         self.columns_of: dict[tuple[Hashable, ...], slice] = {}
         stop = start + len(words)
@@ -76,7 +83,7 @@ class Group:
                 self.columns_of[wires] = slice(stop, stop := stop + 2 ** len(wires))
         self.columns = slice(start, stop)
 
-    def parities_of(self, words: Sequence[PauliWord]) -> Parities:
+    def _parities_of(self, words: Sequence[PauliWord]) -> Parities:
         """Return what these words are in this basis."""
         masks = [[wire in word for wire in self.basis.wires] for word in words]
         return Parities(np.array(masks, dtype=bool).reshape(len(words), len(self.basis.wires)))
@@ -85,8 +92,13 @@ class Group:
         """Return where these wires are among those that are read."""
         return [self.basis.wires.index(wire) for wire in wires]
 
+    def accepted(self, outcomes: Outcomes) -> Outcomes:
+        """Return the outcomes that pass any postselection."""
+        return outcomes.selected(*self._selection) if self._selection[0] else outcomes
+
     def moments(self, outcomes: Outcomes) -> Array:
         """Return the moments of each row."""
+        outcomes = self.accepted(outcomes)
         marginals = [outcomes.marginal(self.places_of(wires)) for wires in self.columns_of]
         return np.hstack([outcomes.means(self._parities), *marginals])
 
@@ -96,6 +108,8 @@ class Group:
         values = self._parities.weighted_sum(slopes[:, start : start + len(self._parities)])
         for wires, columns in self.columns_of.items():
             values += spread(slopes[:, columns], self.places_of(wires), len(self.basis.wires))
+        if self._selection[0]:
+            values *= indicator(*self._selection, len(self.basis.wires))
         return values
 
 
@@ -109,7 +123,10 @@ class Grouping(NamedTuple):
 
 @lru_cache(maxsize=32)
 def grouped(
-    requests: tuple[Request, ...], words: tuple[PauliWord, ...], wires: tuple[Hashable, ...]
+    requests: tuple[Request, ...],
+    words: tuple[PauliWord, ...],
+    wires: tuple[Hashable, ...],
+    selection: Selection,
 ) -> Grouping:
     """Give each request the first basis that suits it, and fit the free words in after them."""
     settings: list[tuple[Axes, list[Request]]] = []
@@ -133,7 +150,8 @@ def grouped(
     groups: list[Group] = []
     for axes, members in settings:
         start = groups[-1].columns.stop if groups else 0
-        groups.append(Group(_basis_of(axes or {wires[0]: "Z"}, wires), members, start))
+        axes |= {wire: "Z" for wire, _ in selection}
+        groups.append(Group(_basis_of(axes or {wires[0]: "Z"}, wires), members, start, selection))
     column_of = {word: at for group in groups[::-1] for word, at in group.column_of.items()}
     return Grouping(tuple(groups), homes, column_of)
 

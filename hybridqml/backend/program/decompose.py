@@ -12,6 +12,7 @@ import scipy.sparse
 from pennylane.pauli import PauliSentence, PauliWord
 
 from hybridqml.backend.program.amplitudes import walsh_transform
+from hybridqml.backend.program.dynamic import Marker, qubits_among
 from hybridqml.backend.program.frameworks import ROUNDING, is_finite, is_real, to_numpy
 from hybridqml.backend.program.gates import shift_rules
 from hybridqml.backend.program.observables import has_batch, sentence_of
@@ -31,6 +32,15 @@ def elementary(
     for op in operations:
         if isinstance(op, _STATES) and used.isdisjoint(op.wires):
             yield _state_of(op, is_trained)
+        elif isinstance(op, Marker):
+            yield op
+        elif isinstance(op, qml.operation.Channel):
+            if any(map(is_trained, op.data)):
+                raise not_supported(
+                    f"The gradient by the strength of {op.name}",
+                    "Detach it, or pass diff_method='finite-diff' to the QNode.",
+                )
+            yield op
         elif isinstance(op, qml.ops.Controlled) and not op.control_wires:
             yield from elementary([op.base], used, is_trained)  # PennyLane's way never ends
         elif shift_rules(op) is not None:
@@ -45,8 +55,6 @@ def elementary(
             yield _matrix_gate(op, is_trained)
         elif op.has_decomposition:
             yield from elementary(_decomposition(op, is_trained), used, is_trained)
-        elif isinstance(op, qml.operation.Channel):
-            raise not_supported(f"The channel {op.name}", "Pass the noise as noise_model=.")
         else:
             raise not_supported(op.name, "It has neither a matrix nor a decomposition.")
         used.update(() if isinstance(op, qml.Barrier | qml.Snapshot) else op.wires)
@@ -56,7 +64,7 @@ def with_wide_barriers(operations: Sequence[Any]) -> list[Any]:
     """Return the gates without barriers that are only drawn. One without wires gets them all."""
     if not any(isinstance(op, qml.Barrier) for op in operations):
         return list(operations)
-    wires = qml.wires.Wires.all_wires([op.wires for op in operations])
+    wires = qubits_among(qml.wires.Wires.all_wires([op.wires for op in operations]))
     return [
         qml.Barrier(op.wires or wires) if isinstance(op, qml.Barrier) else op
         for op in operations
@@ -225,5 +233,8 @@ def _matrix_gate(op: Any, is_trained: Callable[[Any], bool]) -> Any:
     matrix = to_numpy(matrix)
     error = np.abs(matrix @ matrix.conj().swapaxes(-1, -2) - np.eye(matrix.shape[-1]))
     if not (error < ROUNDING).all():
-        raise not_supported(f"{op.name} with a matrix that is not unitary", "Check the matrix.")
+        raise not_supported(
+            f"{op.name} with a matrix that is not unitary",
+            "Check the matrix. If qml.metric_tensor made it, use qml.adjoint_metric_tensor.",
+        )
     return qml.QubitUnitary(matrix.astype(complex), op.wires)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -79,6 +79,10 @@ class Frequencies:
         """Return the frequencies of some of the wires, in the order given."""
         return marginal(self.table, places)
 
+    def selected(self, places: Sequence[int], bits: Sequence[int]) -> Frequencies:
+        """Return these without the shots that have other bits there. Shares stay those of all."""
+        return replace(self, table=self.table * indicator(places, bits, width_of(self.table)))
+
     def samples(self, generator: np.random.Generator) -> list[Array]:
         """Return each row's shots as bit strings, in a random order."""
         counts = np.rint(self.table * (self.shots or 0)).astype(int)
@@ -88,27 +92,49 @@ class Frequencies:
 
 @dataclass(frozen=True)
 class BitStrings:
-    """The shots themselves, as [row, shot, wire], for more wires than a table could hold."""
+    """The shots themselves, for more wires than a table could hold.
+
+    Attributes:
+        bits: As [row, shot, wire].
+        shares: Each shot's weight in a mean, as [row, shot].
+    """
 
     bits: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, rows: Sequence[Array]) -> BitStrings:
+        """Return rows of shots that count equally. A vendor may return fewer for some rows."""
+        bits = np.zeros((len(rows), max(map(len, rows)), rows[0].shape[1]), dtype=np.uint8)
+        shares = np.zeros(bits.shape[:2])
+        for index, row in enumerate(rows):
+            bits[index, : len(row)], shares[index, : len(row)] = row, 1 / len(row)
+        return cls(bits, shares)
 
     def rows(self, part: slice) -> BitStrings:
         """Return those of some rows."""
-        return replace(self, bits=self.bits[part])
+        return replace(self, bits=self.bits[part], shares=self.shares[part])
 
     def means(self, parities: Parities) -> Array:
         """Return each product's mean."""
-        return np.array([parities.signs_of(row).mean(axis=0) for row in self.bits])
+        rows = zip(self.bits, self.shares, strict=True)
+        return np.array([shares @ parities.signs_of(bits) for bits, shares in rows])
 
     def marginal(self, places: Sequence[int]) -> Array:
         """Return the frequencies of some of the wires, in the order given."""
-        outcomes = numbers_of(self.bits[..., list(places)])
-        counts = [np.bincount(row, minlength=2 ** len(places)) for row in outcomes]
-        return np.array(counts) / self.bits.shape[1]
+        rows = zip(numbers_of(self.bits[..., list(places)]), self.shares, strict=True)
+        return np.array([np.bincount(row, shares, 2 ** len(places)) for row, shares in rows])
+
+    def selected(self, places: Sequence[int], bits: Sequence[int]) -> BitStrings:
+        """Return these without the shots that have other bits there. Shares stay those of all."""
+        return replace(
+            self, shares=self.shares * (self.bits[..., list(places)] == bits).all(axis=-1)
+        )
 
     def samples(self, generator: np.random.Generator) -> list[Array]:
         """Return each row's shots as bit strings, in a random order."""
-        return [generator.permutation(row).astype(int) for row in self.bits]
+        rows = zip(self.bits, self.shares, strict=True)
+        return [generator.permutation(bits[shares > 0]).astype(int) for bits, shares in rows]
 
 
 Outcomes: TypeAlias = Frequencies | BitStrings
@@ -122,7 +148,29 @@ def draw(probabilities: Array, shots: int | None, generator: np.random.Generator
         return Frequencies(draw_counts(probabilities, shots, generator) / shots, shots)
     totals = (np.cumsum(row) for row in probabilities)
     found = [np.searchsorted(t, t[-1] * generator.random(shots), "right") for t in totals]
-    return BitStrings(bits_of(np.array(found), width_of(probabilities)).astype(np.uint8))
+    return BitStrings.of([bits_of(row, width_of(probabilities)) for row in found])
+
+
+def bits_in(counts: Mapping[str, int]) -> Array:
+    """Return Qiskit's counts as [shot, classical bit]."""
+    keys = np.array([list(key.replace(" ", "")[::-1].encode()) for key in counts], dtype=np.uint8)
+    return (keys - ord("0")).repeat(list(counts.values()), axis=0)
+
+
+def split(
+    rows: Sequence[Array], entries: Sequence[int | None], generator: np.random.Generator
+) -> list[Outcomes]:
+    """Share each row's shots out among the entries of a shot vector."""
+    if len(entries) == 1:
+        return [BitStrings.of(rows)]
+    ends = np.cumsum([count or 0 for count in entries])
+    parts = [np.split(generator.permutation(row), ends[:-1] * len(row) // ends[-1]) for row in rows]
+    return [BitStrings.of(each) for each in zip(*parts, strict=True)]
+
+
+def indicator(places: Sequence[int], bits: Sequence[int], width: int) -> Array:
+    """Return a table that is 1 where the wires in these places have these bits, and else 0."""
+    return spread(np.eye(1, 2 ** len(places), int(numbers_of(np.array(bits)))), places, width)
 
 
 def width_of(table: Array) -> int:

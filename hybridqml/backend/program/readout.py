@@ -28,6 +28,7 @@ from hybridqml.backend.internals import dtype_of
 from hybridqml.backend.program.bases import (
     Axes,
     Request,
+    Selection,
     axes_and_eigenvalues,
     grouped,
     request_for,
@@ -35,10 +36,12 @@ from hybridqml.backend.program.bases import (
 )
 from hybridqml.backend.program.observables import own_groups, share_a_basis, summands
 from hybridqml.backend.program.outcomes import bits_of, numbers_of
+from hybridqml.errors import InputError, TooFewShotsError
 
 OF_MOMENTS = (ExpectationMP, VarianceMP, ProbabilityMP)
 
 _IDENTITY = PauliWord({})
+_IMPOSSIBLE = 1e-14
 _EQUAL_EIGENVALUES = 1e-10  # of the largest
 
 
@@ -65,8 +68,15 @@ class Readout:
         samples: The group of each measurement that takes single shots, by its index.
     """
 
-    def __init__(self, measurements: Sequence[Any], has_shots: bool, wires: Sequence[Any]) -> None:
-        self.measurements = list(measurements)
+    def __init__(
+        self,
+        measurements: Sequence[Any],
+        has_shots: bool,
+        wires: Sequence[Any],
+        selection: Selection,
+    ) -> None:
+        self.measurements, self._is_selected = list(measurements), bool(selection)
+        self._has_shots = has_shots
         self.states = [
             index
             for index, each in enumerate(measurements)
@@ -84,7 +94,7 @@ class Readout:
         if self._terms and not (words or self._requests):  # a constant still takes one circuit
             self._add(Request(()))
         self.groups, self._homes, self._column_of = grouped(
-            tuple(self._requests), words, tuple(wires)
+            tuple(self._requests), words, tuple(wires), selection
         )
         self.size = self.groups[-1].columns.stop if self.groups else 0
         self.samples = {
@@ -93,8 +103,20 @@ class Readout:
             if not isinstance(measurements[index], OF_MOMENTS)
         }
 
+    def conditioned(self, moments: Array) -> Array:
+        """Return the moments of the shots that pass any postselection."""
+        if not self._is_selected:
+            return moments
+        shares = moments[:, [group.columns.start for group in self.groups]]
+        if self._has_shots and not (shares > 0).all():
+            raise TooFewShotsError("No shot passed the postselection. Use more shots.")
+        if not (shares > _IMPOSSIBLE).all():
+            raise InputError("The postselected outcome never occurs. Postselect on another.")
+        sizes = [group.columns.stop - group.columns.start for group in self.groups]
+        return moments / shares.repeat(sizes, axis=1)
+
     def result(self, index: int, moments: Array) -> Array:
-        """Return an expectation, a variance or probabilities, for each row of moments."""
+        """Return an expectation, a variance or probabilities, from `conditioned` moments."""
         measurement, terms = self.measurements[index], self._terms[index]
         if isinstance(measurement, ProbabilityMP):
             return moments[:, self._columns_of(terms.tables[0][0])]
@@ -105,11 +127,12 @@ class Readout:
 
     def is_linear(self, index: int) -> bool:
         """Return whether a measurement's slopes are the same at any moments."""
-        return not isinstance(self.measurements[index], VarianceMP)
+        return not (self._is_selected or isinstance(self.measurements[index], VarianceMP))
 
     def slopes(self, cotangents: Mapping[int, Array], rows: int, moments: Array) -> Array:
         """Return the loss's slope in each moment, and last in ⟨1⟩, from those in some results."""
-        slopes = np.zeros((rows, self.size + 1))
+        slopes, raw = np.zeros((rows, self.size + 1)), moments
+        moments = self.conditioned(raw) if cotangents else raw
         for index, cotangent in cotangents.items():
             measurement, terms = self.measurements[index], self._terms[index]
             if isinstance(measurement, ProbabilityMP):
@@ -119,6 +142,10 @@ class Readout:
                 self._add_slopes(slopes, _squared(terms), cotangent)
                 cotangent = -2 * cotangent * self._mean(terms, moments)[:, None]
             self._add_slopes(slopes, terms, cotangent)
+        for own in [group.columns for group in self.groups if self._is_selected and cotangents]:
+            slopes[:, own.start] = -(slopes[:, own] * moments[:, own]).sum(axis=1)
+            slopes[:, own] /= raw[:, own.start, None]
+            slopes[:, -1] = 0
         return slopes
 
     def from_samples(self, index: int, bits: Array) -> Any:

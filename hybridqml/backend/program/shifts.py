@@ -29,6 +29,7 @@ class Shifts:
 
     Attributes:
         columns: The trained columns of the table.
+        is_amplitude: Which of those hold amplitudes.
         owners: For each shifted circuit, the index in `columns` of the one that it shifts.
         steps: What each adds to that column.
         weights: Each one's weight in the gradient, if its amplitudes are not normalised.
@@ -54,14 +55,19 @@ class Shifts:
             for at in range(first, len(columns), length):
                 self._parts.append((slice(at, at + length), slot.is_batched))
         self.columns = np.array(columns)
-        self._is_amplitude = np.zeros(len(columns), dtype=bool)
+        self.is_amplitude = np.zeros(len(columns), dtype=bool)
         for own, _ in self._states:
-            self._is_amplitude |= (own.start <= self.columns) & (self.columns < own.stop)
+            self.is_amplitude |= (own.start <= self.columns) & (self.columns < own.stop)
         self.owners = np.arange(len(rules)).repeat([len(rule) for rule in rules])
+        self._starts = np.cumsum([0, *map(len, rules)]).tolist()
         self.weights, self.steps = np.concatenate(rules).T
 
     def __len__(self) -> int:
         return len(self.owners)
+
+    def circuits_of(self, places: Sequence[int]) -> Array:
+        """Return the shifted circuits of the columns at these places in `columns`."""
+        return np.concatenate([np.arange(*self._starts[place : place + 2]) for place in places])
 
     def shifted(self, table: Array, which: Array) -> Array:
         """Return the table with one shift in each row."""
@@ -79,7 +85,7 @@ class Shifts:
 
     def norm_gradient(self, table: Array) -> Array:
         """Return the gradient of each row's squared norm."""
-        return 2 * table[:, self.columns] * self._is_amplitude
+        return 2 * table[:, self.columns] * self.is_amplitude
 
     def by_column(self, terms: Array) -> Array:
         """Add up each column's shifted circuits, which lie along the last axis."""

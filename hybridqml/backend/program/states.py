@@ -18,6 +18,8 @@ def results_of(measurement: Any, states: Array, wires: Sequence[Any]) -> Array:
     """Return the result for each row's state vector or density matrix."""
     # Entropies take a wire's label for its place.
     placed = measurement.map_wires({wire: place for place, wire in enumerate(wires)})
+    if states.ndim == 3 and isinstance(placed, StateMP):  # as on default.mixed
+        placed = DensityMatrixMP(placed.wires)
     process = placed.process_state if states.ndim == 2 else placed.process_density_matrix
     return np.array([process(state, qml.wires.Wires(range(len(wires)))) for state in states])
 

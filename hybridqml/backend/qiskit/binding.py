@@ -18,6 +18,41 @@ from hybridqml.backend.qiskit.simulator import Simulator
 BINDABLE = frozenset({"rx", "ry", "rz", "p", "u1", "u2", "u3", "u", "rxx", "ryy", "rzz"})
 
 
+class LinearMap:
+    """Computes angles that are linear in some columns, for many rows at once."""
+
+    def __init__(self, angles: Sequence[Any], columns: Sequence[Parameter]) -> None:
+        column_of = {parameter: index for index, parameter in enumerate(columns)}
+        entries, self._offsets = [], np.zeros(len(angles))
+        for index, angle in enumerate(angles):
+            if isinstance(angle, ParameterExpression):
+                # `float` raises unless the slope is constant.
+                entries += [
+                    (_real(angle.gradient(p)), index, column_of[p]) for p in angle.parameters
+                ]
+                angle = angle.bind(dict.fromkeys(angle.parameters, 0))
+            self._offsets[index] = _real(angle)
+        slopes, *indices = np.reshape(entries, (-1, 3)).T
+        places, shape = tuple(each.astype(int) for each in indices), (len(angles), len(columns))
+        self._matrix = scipy.sparse.csc_array((slopes, places), shape=shape)
+        self._slopes: dict[Any, Array] = {}
+
+    def __call__(self, table: Array) -> Array:
+        """Return each row's angles."""
+        return (self._matrix @ table.T).T + self._offsets
+
+    def moved_by(self, columns: range) -> Array:
+        """Return the indices of the angles that depend on these columns."""
+        starts = self._matrix.indptr
+        return self._matrix.indices[starts[columns.start] : starts[columns.stop]]
+
+    def slopes_of(self, angles: Sequence[int], columns: Array) -> Array:
+        """Return the slope of each of these angles in each of these columns."""
+        if (key := (tuple(angles), columns.tobytes())) not in self._slopes:
+            self._slopes[key] = self._matrix[:, columns].toarray()[angles]
+        return self._slopes[key]
+
+
 class Binding:
     """Gives each angle of each gate a parameter of its own, a linear function of `columns`.
 
@@ -29,23 +64,18 @@ class Binding:
     """
 
     def __init__(self, source: QuantumCircuit, columns: Sequence[Parameter]) -> None:
-        self.circuit = QuantumCircuit(source.num_qubits)
-        self._column_of = {parameter: index for index, parameter in enumerate(columns)}
-        self.parameters: list[Parameter] = []
-        self._offsets = [0.0]  # row 0 of the map is the global phase
-        self._entries: list[tuple[float, int, int]] = []
+        self.circuit, self.parameters = QuantumCircuit(source.num_qubits), list[Parameter]()
+        self._angles: list[Any] = []
+        self._phases: list[Any] = []
         self._inline(source, range(source.num_qubits))
-        slopes, rows, places = np.reshape(self._entries, (-1, 3)).T
-        indices, shape = (rows.astype(int), places.astype(int)), (len(self._offsets), len(columns))
-        self._map = scipy.sparse.csr_array((slopes, indices), shape=shape)
+        self._maps = LinearMap(self._angles, columns), LinearMap(self._phases, columns)
 
     def bind(self, table: Array) -> tuple[Array, Array]:
         """Return the parameters' values for each of these rows, and each row's global phase."""
-        values = self._map @ table.T + np.array(self._offsets)[:, None]
-        return values[1:].T, values[0]
+        return self._maps[0](table), self._maps[1](table).sum(axis=1)
 
     def _inline(self, source: QuantumCircuit, qubits: Sequence[int]) -> None:
-        self._add_to_row(0, source.global_phase)
+        self._phases.append(source.global_phase)
         for step in source.data:
             gate, places = step.operation, [qubits[source.find_bit(q).index] for q in step.qubits]
             if gate.name in ("barrier", "measure"):
@@ -58,18 +88,9 @@ class Binding:
             self.circuit.append(gate, places, copy=False)
 
     def _new_parameter(self, angle: Any) -> Parameter:
-        self._offsets.append(0.0)
-        self._add_to_row(len(self._offsets) - 1, angle)
+        self._angles.append(angle)
         self.parameters.append(Parameter(f"bound{len(self.parameters)}"))
         return self.parameters[-1]
-
-    def _add_to_row(self, row: int, angle: Any) -> None:
-        if isinstance(angle, ParameterExpression):
-            # `float` raises unless the slope is constant.
-            slopes = ((angle.gradient(each), each) for each in angle.parameters)
-            self._entries += [(_real(s), row, self._column_of[each]) for s, each in slopes]
-            angle = angle.bind(dict.fromkeys(angle.parameters, 0))
-        self._offsets[row] += _real(angle)
 
 
 def _real(number: Any) -> float:

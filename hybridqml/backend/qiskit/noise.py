@@ -98,21 +98,21 @@ def require_noisy_pairs(model: Any, compiled: QuantumCircuit) -> None:
             _error_on(qubits, *gate_errors(model, name), name)
 
 
-def append_measurement_errors(
-    model: Any, circuit: QuantumCircuit, read: Sequence[int]
-) -> list[Array]:
-    """Append what befalls qubits as they are measured, and return each one's P[read, true]."""
-    (before, usual_before), (flips, usual_flip) = (
-        gate_errors(model, "measure"),
-        readout_errors(model),
-    )
-    if any(len(qubits) > 1 for qubits in flips):
-        raise InputError("Aer measures qubits one by one. Give each a read-out error of its own.")
+def append_measurement_errors(model: Any, circuit: QuantumCircuit, read: Sequence[int]) -> None:
+    """Append what befalls qubits just before they are measured."""
+    local, usual = gate_errors(model, "measure") if model else ({}, None)
     for qubit in read:
-        if error := before.get((qubit,), usual_before):
+        if error := local.get((qubit,), usual):
             circuit.append(error.to_quantumchannel(), [qubit])
-    errors = (flips.get((qubit,), usual_flip) for qubit in read)
-    return [np.transpose(error.probabilities) if error else np.eye(2) for error in errors]
+
+
+def confusion_of(model: Any, qubit: int) -> Array:
+    """Return the chance of [read, true] for a qubit."""
+    local, usual = readout_errors(model) if model else ({}, None)
+    if any(len(qubits) > 1 for qubits in local):
+        raise InputError("Aer measures qubits one by one. Give each a read-out error of its own.")
+    error = local.get((qubit,), usual)
+    return np.transpose(error.probabilities) if error else np.eye(2)
 
 
 def through(frequencies: Array, matrices: Sequence[Array]) -> Array:

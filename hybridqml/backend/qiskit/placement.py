@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, QuantumRegister
+from qiskit.circuit import IfElseOp
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, Target, TranspilerError
 from qiskit.transpiler.passes import Optimize1qGatesDecomposition
@@ -47,6 +48,9 @@ class Router:
         self._width = target.num_qubits
         self._qubits = None if qubits is None else list(qubits)
         self._target = target if qubits is None else _renumbered(target, list(qubits))
+        if is_simulated(backend) and "if_else" not in target and self._width:
+            self._target = _renumbered(target, self._qubits or list(range(self._width)))
+            self._target.add_instruction(IfElseOp, name="if_else")  # older snapshots lack it
         self._managers: dict[Any, Any] = {}
 
     def __call__(
@@ -59,6 +63,7 @@ class Router:
         """Route it, from `layout` if that is given. The errors of reading `read` count too."""
         # No pass turns a U3 with a free angle back into the RZ that costs a device nothing.
         circuit = to_elementary(circuit, ["u3", "rz", "cx", "cz"], optimize=False)
+        own_registers = list(circuit.cregs)
         if read:
             circuit = routing.with_measurements(circuit, read)
         if layout is not None and self._qubits is not None:
@@ -66,13 +71,14 @@ class Router:
         routed = self._manager(layout and tuple(layout), seed).run(circuit)
         ends = routed.layout.final_index_layout() if routed.layout else range(circuit.num_qubits)
         physical = self._qubits or range(routed.num_qubits)
-        measured = QuantumCircuit(self._width or routed.num_qubits, routed.num_clbits)
+        measured = QuantumCircuit(
+            QuantumRegister(self._width or routed.num_qubits, "q"), *routed.cregs
+        )
         measured.compose(routed, physical[: routed.num_qubits], inplace=True)
-        placed = QuantumCircuit(measured.num_qubits, routed.num_clbits - len(read))
+        placed = QuantumCircuit(*measured.qregs, *own_registers)
         for step in measured.data:
-            bits = [measured.find_bit(bit).index for bit in step.clbits]
-            if step.name != "global_phase" and all(bit < placed.num_clbits for bit in bits):
-                placed.append(step.operation, step.qubits, bits, copy=False)
+            if step.name != "global_phase" and set(step.clbits) <= set(placed.clbits):
+                placed.append(step, copy=False)
         fidelity = routing.fidelity(measured, self._backend)
         return Placement(placed, [physical[end] for end in ends], fidelity)
 

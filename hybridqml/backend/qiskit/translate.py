@@ -11,6 +11,7 @@ import numpy as np
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Instruction, ParameterExpression, library
+from qiskit.transpiler.passes import UnitarySynthesis
 
 from hybridqml._inputs import Array
 from hybridqml.backend.internals import Diagonal, Repeated, append_unchecked
@@ -35,9 +36,12 @@ def to_elementary(
     circuit: QuantumCircuit, basis: list[str], optimize: bool = True
 ) -> QuantumCircuit:
     """Transpile to `basis`. Higher optimisation levels resynthesise blocks, and can panic."""
+    if not optimize and "unitary" in circuit.count_ops():
+        # Given a choice of two-qubit gates, Qiskit makes it anew in each run.
+        circuit = UnitarySynthesis(["u3", "cx"], min_qubits=2)(circuit)
     return transpile(
         circuit,
-        basis_gates=basis,
+        basis_gates=[*basis, "if_else"] if circuit.num_clbits else basis,
         optimization_level=int(optimize),
         seed_transpiler=0,
         qubits_initially_zero=False,

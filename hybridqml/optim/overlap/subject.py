@@ -12,11 +12,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pennylane as qml
 import torch
+from pennylane.operation import Channel
 from torch import Tensor
 
 from hybridqml._random import despite_interrupts, same_random_numbers
 from hybridqml.backend import off_the_record
 from hybridqml.backend.internals import last_tape
+from hybridqml.backend.program import dynamic
 from hybridqml.backend.program.decompose import elementary, with_wide_barriers
 from hybridqml.backend.program.frameworks import to_numpy
 from hybridqml.backend.program.gates import with_data
@@ -28,7 +30,6 @@ Moves: TypeAlias = Sequence[tuple[Tensor, Tensor]]  # weights, each with what to
 Arguments: TypeAlias = tuple[tuple[Any, ...], dict[str, Any]]
 
 _MOST_ROWS = 8  # of a batch; they are averaged, and each costs a circuit
-_NOT_UNITARY = (qml.operation.Channel, qml.ops.MidMeasure)
 
 
 class Subject:
@@ -77,16 +78,10 @@ class Subject:
     def rows(self, arguments: Arguments, moves: Moves) -> list[list[Any]]:
         """Return the gates for some rows of the batch, at the weights plus their moves."""
         with off_the_record(), self._moved(arguments, moves) as operations:
-            for op in operations:
-                if isinstance(op, _NOT_UNITARY):
-                    raise InputError(
-                        f"An overlap test compares pure states, so it cannot take {op.name}. Give "
-                        "the scheduler a QNode without it, and any noise as its backend."
-                    )
             try:
                 gates = [
                     with_data(g, [*map(to_numpy, g.data)])
-                    for g in elementary(with_wide_barriers(operations), set())
+                    for g in elementary(_pure(operations), set())
                 ]
             except NotSupportedError as error:
                 raise InputError(str(error).replace(f"on {NAME}", "by an overlap test")) from None
@@ -134,6 +129,14 @@ class Subject:
         layer: Any = self._layer
         rows = inputs.reshape(-1, inputs.shape[-1]) if inputs.ndim > 2 else inputs
         return {layer.input_arg: rows} | {k: w.to(rows) for k, w in layer.qnode_weights.items()}
+
+
+def _pure(operations: Sequence[Any]) -> list[Any]:
+    """Return gates whose state is pure: without channels, and with each measurement deferred."""
+    gates = [op for op in operations if not isinstance(getattr(op, "base", op), Channel)]
+    if dynamic.measures(gates):
+        gates = dynamic.deferred(qml.tape.QuantumScript(gates)).operations
+    return with_wide_barriers([gate for gate in gates if not isinstance(gate, dynamic.Postselect)])
 
 
 def _leaves_of(values: Sequence[Any]) -> set[Tensor]:
