@@ -19,6 +19,8 @@ nav:
       - 12. Quantum PCA: notebooks/5-pca.ipynb
   - Guides:
       - own-circuits.md
+      - noise.md
+      - hardware.md
       - overlap.md
       - layerwise.md
       - schedulers.md

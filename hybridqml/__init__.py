@@ -19,6 +19,7 @@ from hybridqml.errors import (
 if TYPE_CHECKING:
     from hybridqml.backend import Backend
     from hybridqml.backend.device.device import AerDevice, Device
+    from hybridqml.backend.device.plan import plan
     from hybridqml.compare.least_squares.race import compare
     from hybridqml.compare.race import compare_schedulers
     from hybridqml.compare.report import Report
@@ -71,6 +72,7 @@ __all__ = [
     "compare_schedulers",
     "layer_groups",
     "lstsq",
+    "plan",
     "plot_probabilities",
     "purity",
     "solve",
@@ -101,6 +103,7 @@ _MODULES = {
     "compare_schedulers": "compare.race",
     "layer_groups": "optim.layerwise.groups",
     "lstsq": "linalg.least_squares",
+    "plan": "backend.device.plan",
     "plot_probabilities": "qbnn.plots",
     "purity": "pca.purity",
     "solve": "linalg.methods",

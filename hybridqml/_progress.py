@@ -5,14 +5,15 @@ from __future__ import annotations
 import os
 import sys
 import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
 
 _SILENCED = ContextVar("silenced", default=False)
+_SECONDS_BETWEEN_STATES = 2.0
 
 
 class _Bar(tqdm):
@@ -52,10 +53,22 @@ def progress_bar(
 
 
 @contextmanager
-def while_waiting(description: str) -> Iterator[None]:
-    """Show a line during one long call. Aer holds the interpreter, so nothing could update it."""
-    with _Bar(desc=description, bar_format="{desc}…", leave=False, disable=not _is_watched()):
-        yield
+def while_waiting(description: str, state: Callable[[], str] | None = None) -> Iterator[None]:
+    """Show a line during one long call, with any `state`, which another thread asks for."""
+    is_over, is_shown = threading.Event(), _is_watched()
+
+    def follow(read: Callable[[], str]) -> None:
+        while not is_over.wait(_SECONDS_BETWEEN_STATES):
+            with suppress(Exception):  # the call itself reports a lost connection
+                bar.set_description_str(f"{description}: {read()}")
+
+    with _Bar(desc=description, bar_format="{desc}…", leave=False, disable=not is_shown) as bar:
+        if state and is_shown:
+            threading.Thread(target=follow, args=[state], daemon=True).start()
+        try:
+            yield
+        finally:
+            is_over.set()
 
 
 def _is_watched() -> bool:

@@ -16,32 +16,55 @@ from qiskit_ibm_runtime.utils.backend_decoder import configuration_from_server_d
 
 
 class Service(QiskitRuntimeService):
-    """Keeps every request. `failures` are raised in turn by the calls for a result."""
+    """Keeps every request. `failures` are raised in turn by the calls for a result.
 
-    def __init__(self, failures):
-        self.requests, self.failures = [], list(failures)
+    A job's shots follow from its number. `at` is told each moment at which a run could be killed.
+    """
+
+    def __init__(self, failures, simulator=None):
+        self.requests, self.failures, self.handles = [], list(failures), {}
+        self.simulator, self.at = simulator or AerSimulator(), lambda moment: None
 
     def _run(self, inputs, **request):
+        self.at("sending")
         self.requests.append(request | {"inputs": inputs})
-        sampler = BackendSamplerV2(backend=AerSimulator(), options={"seed_simulator": 0})
-        done = sampler.run(inputs["pubs"]).result()
+        name, seed = f"d{len(self.requests)}", (len(self.requests) - 1) * 10**6
+        done = self.results_of(inputs["pubs"], seed)
 
         def result():
+            self.at("waiting")
             if self.failures:
                 raise self.failures.pop(0)
             return done
 
-        return mock.Mock(job_id=lambda: f"d{len(self.requests)}", result=result)
+        tags = request["options"].get("job_tags") or []
+        self.handles[name] = mock.Mock(
+            job_id=lambda: name, result=result, status=lambda: "QUEUED", tags=tags
+        )
+        self.at("sent")
+        return self.handles[name]
+
+    def results_of(self, pubs, seed):
+        sampler = BackendSamplerV2(backend=self.simulator, options={"seed_simulator": seed})
+        return sampler.run(pubs).result()
+
+    def job(self, job_id):
+        return self.handles[job_id]
+
+    def jobs(self, job_tags):
+        return [handle for handle in self.handles.values() if job_tags[0] in handle.tags]
 
     def _get_api_client(self, instance=None):
         return mock.Mock(create_session=lambda *_, **__: {"id": "batch-1"})
 
 
-def ibm_device(*failures, fractional=False, faulty=(), **changes):
-    """Return IBM's own backend class with Manila's figures, so that all its checks apply."""
-    folder = Path(FakeManilaV2.dirname)
-    configuration = json.loads((folder / FakeManilaV2.conf_filename).read_text()) | changes
-    properties = json.loads((folder / FakeManilaV2.props_filename).read_text())
+def ibm_device(
+    *failures, fractional=False, faulty=(), snapshot=FakeManilaV2, simulator=None, **changes
+):
+    """Return IBM's own backend class with a snapshot's figures, so that all its checks apply."""
+    folder = Path(snapshot.dirname)
+    configuration = json.loads((folder / snapshot.conf_filename).read_text()) | changes
+    properties = json.loads((folder / snapshot.props_filename).read_text())
     for qubit in faulty:
         figures = properties["qubits"][qubit]
         figures.append({**figures[0], "name": "operational", "value": 0, "unit": ""})
@@ -51,7 +74,7 @@ def ibm_device(*failures, fractional=False, faulty=(), **changes):
         _rename_gate(configuration, properties, "sx", "rx", ["theta"])
     client = mock.Mock(backend_properties=lambda *_, **__: deepcopy(properties))
     decoded = configuration_from_server_data(configuration, use_fractional_gates=fractional)
-    device = IBMBackend(decoded, Service(failures), client)
+    device = IBMBackend(decoded, Service(failures, simulator), client)
     device.options.use_fractional_gates = fractional
     return device
 
@@ -74,7 +97,7 @@ class Vendor(BackendV2):
 
     def __init__(self, *failures, status=None, most_shots=10**9):
         super().__init__(name="vendor")
-        self.target, self.requests = Target(num_qubits=6), []
+        self.target, self.requests, self.handles = Target(num_qubits=6), [], {}
         for gate in (library.UGate(*map(Parameter, "abc")), library.CXGate(), Measure()):
             self.target.add_instruction(gate)
         self.failures, self.status, self.most_shots = list(failures), status, most_shots
@@ -94,4 +117,9 @@ class Vendor(BackendV2):
             return done
 
         status = mock.Mock(side_effect=[self.status])
-        return mock.Mock(job_id=lambda: f"v{len(self.requests)}", result=result, status=status)
+        name = f"v{len(self.requests)}"
+        self.handles[name] = mock.Mock(job_id=lambda: name, result=result, status=status)
+        return self.handles[name]
+
+    def retrieve_job(self, job_id):
+        return self.handles[job_id]

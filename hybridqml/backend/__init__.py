@@ -2,10 +2,10 @@
 
 from hybridqml.backend.circuit import Circuit, off_the_record
 from hybridqml.backend.forks import prepare_for_forks
-from hybridqml.backend.options import Backend, check_backend
+from hybridqml.backend.options import Backend, check_backend, must_stay_here
 from hybridqml.backend.qiskit.noise import depolarizing_noise
 from hybridqml.backend.sampler import Sampler, warn_if_untrusted
-from hybridqml.backend.targets import describe, fingerprint, must_stay_here
+from hybridqml.backend.targets import describe, fingerprint
 from hybridqml.backend.together import together
 
 __all__ = [

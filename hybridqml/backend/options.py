@@ -7,6 +7,7 @@ import multiprocessing
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +19,12 @@ from qiskit_ibm_runtime.options.utils import Unset
 
 from hybridqml._inputs import takes_one_argument, whole_number
 from hybridqml._locks import process_lock
-from hybridqml.backend.qiskit.jobs import Job
+from hybridqml.backend.qiskit.jobs import Account, Job, JobRunner
+from hybridqml.backend.qiskit.journal import Journal
 from hybridqml.backend.qiskit.noise import check_noise_model
 from hybridqml.backend.qiskit.simulator import MAX_QUBITS
-from hybridqml.backend.qiskit.snapshots import is_snapshot
+from hybridqml.backend.qiskit.snapshots import is_simulated, is_snapshot
+from hybridqml.backend.qiskit.vendors import vendor_of
 from hybridqml.errors import InputError, LimitError
 
 AER = "qiskit.aer"
@@ -60,6 +63,9 @@ class Backend:
             `False`, nothing is sent and a `JobError` is raised.
         sampler_options: For IBM's Sampler, such as `{"twirling": {"enable_gates": True}}`. A
             snapshot checks them and runs without. Any other Qiskit backend gets them in its `run`.
+        journal: A folder for each job's id and counts. A new process that repeats the calls reads
+            or collects those jobs, and does not pay for them again.
+        max_shots: Raise a `JobError` in place of the job that would pass so many shots in all.
 
     Attributes:
         jobs: Every `Job` that was sent, with its id and its counts. A copy, such as one that
@@ -84,6 +90,8 @@ class Backend:
         mitigate: bool = True,
         before_job: Callable[[Job], object] | None = None,
         sampler_options: Mapping[str, Any] | SamplerOptions | None = None,
+        journal: str | Path | None = None,
+        max_shots: int | None = None,
     ) -> None:
         self.device = device
         self.shots = None if shots is None else whole_number(shots, "shots")
@@ -103,10 +111,16 @@ class Backend:
         self._check_device()
         if noise_model is not None:
             self._check_noise_model()
+        if (journal, max_shots) != (None, None) and not isinstance(device, BackendV2):
+            raise InputError(
+                "journal and max_shots are for the jobs of a Qiskit backend. Pass one."
+            )
+        max_shots = None if max_shots is None else whole_number(max_shots, "max_shots")
+        self._account = Account(max_shots, None if journal is None else Journal(journal))
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))
-        if self.before_job is None:  # equal backends then hash alike in every process
+        if not self._has_budget:  # equal backends then hash alike in every process
             del state["_process"]
         return state
 
@@ -119,7 +133,7 @@ class Backend:
     def __deepcopy__(self, memo: dict[int, Any]) -> Backend:
         # There is one account with a provider, so its device, budget and jobs are not copied.
         twin = memo[id(self)] = copy.copy(self)
-        shared = {"jobs", "before_job"}
+        shared = {"jobs", "before_job", "_account"}
         if isinstance(self.device, BackendV2):
             shared.add("device")
         for name in vars(self).keys() - shared:
@@ -153,8 +167,9 @@ class Backend:
         return children
 
     @property
-    def _is_in_a_worker(self) -> bool:
-        return self._process != os.getpid()
+    def _has_budget(self) -> bool:
+        """Whether `before_job` or `max_shots` can stop a job."""
+        return self.before_job is not None or self._account.max_shots is not None
 
     def _reseeded(self, seed: int | None) -> Backend:
         fresh = copy.copy(self)
@@ -221,3 +236,25 @@ def check_backend(backend: Backend | None) -> Backend:
             "Wrap a device name as Backend(name)."
         )
     return backend
+
+
+def job_runner(backend: Backend) -> JobRunner:
+    """Return what sends a Qiskit backend's jobs."""
+    vendor, is_in_a_worker = (
+        vendor_of(backend.device, backend.sampler_options),
+        backend._process != os.getpid(),
+    )
+    return JobRunner(vendor, backend.jobs, backend.before_job, backend._account, is_in_a_worker)
+
+
+def must_stay_here(backend: Backend) -> bool:
+    """Return whether its jobs are paid for or vetted, which a copy in a worker cannot track."""
+    if not isinstance(backend.device, BackendV2):
+        return False
+    return backend._has_budget or not is_simulated(backend.device)
+
+
+def spend(backend: Backend, circuits: int, shots: int) -> None:
+    """Add to a backend's `spent`."""
+    with process_lock("streams"):
+        backend.spent = Spent(backend.spent.circuits + circuits, backend.spent.shots + shots)

@@ -10,7 +10,7 @@ import pennylane as qml
 from hybridqml._inputs import Array
 from hybridqml._locks import process_lock
 from hybridqml.backend.circuit import Circuit
-from hybridqml.backend.options import Backend, Spent, check_backend
+from hybridqml.backend.options import Backend, check_backend, spend
 from hybridqml.backend.qiskit.export import Tally, tally_of, to_qasm
 from hybridqml.backend.qiskit.mitigation import UNTRUSTED
 from hybridqml.backend.seeds import Stream, draw_counts
@@ -49,7 +49,7 @@ class Sampler(Stream):
         if shots and self.target.draws_own_shots(widest):
             sample = partial(self.target.sample, shots=shots, new_seed=self._new_seed)
             readings = submit((id(self.backend), shots), sample, circuits)
-            self._spend(sum(r.circuits for r in readings), sum(r.spent for r in readings))
+            spend(self.backend, sum(r.circuits for r in readings), sum(r.spent for r in readings))
             return readings
         exact = self.exact_all(circuits)
         return [Reading(self.draw(each, shots), shots, spent=shots or 0) for each in exact]
@@ -80,7 +80,7 @@ class Sampler(Stream):
     def draw(self, probabilities: Array, shots: int | None = None) -> Array:
         """Return frequencies sampled from a simulator's exact outcome distribution."""
         shots = shots or self.shots
-        self._spend(1, shots or 0)
+        spend(self.backend, 1, shots or 0)
         if shots is None:
             return probabilities
         counts = draw_counts(probabilities.ravel(), shots, self.generator())
@@ -91,11 +91,6 @@ class Sampler(Stream):
         self._require_width(circuit.qubits)
         qnode = self.target.qnode(circuit, self._new_seed())
         return qnode if self.target.is_exact(circuit.qubits) else qml.set_shots(qnode, self.shots)
-
-    def _spend(self, circuits: int, shots: int) -> None:
-        with process_lock("streams"):
-            spent = self.backend.spent
-            self.backend.spent = Spent(spent.circuits + circuits, spent.shots + shots)
 
     def _require_width(self, qubits: int) -> None:
         self.require(qubits, "This circuit", "Use a smaller problem")

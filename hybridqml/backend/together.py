@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, TypeVar
 from greenlet import getcurrent, greenlet
 
 from hybridqml._progress import progress_bar
-from hybridqml.backend.circuit import Circuit
 
 Result = TypeVar("Result")
 
@@ -28,12 +27,12 @@ class _Task(greenlet):
 
 class _Request(NamedTuple):
     kind: Hashable
-    run: Callable[[Sequence[Circuit]], list[Any]]
-    circuits: Sequence[Circuit]
+    run: Callable[[Sequence[Any]], list[Any]]
+    circuits: Sequence[Any]
 
 
 def submit(
-    kind: Hashable, run: Callable[[Sequence[Circuit]], list[Result]], circuits: Sequence[Circuit]
+    kind: Hashable, run: Callable[[Sequence[Any]], list[Result]], circuits: Sequence[Any]
 ) -> list[Result]:
     """Return `run(circuits)`. In a task, one call serves all requests of this `kind`."""
     task = getcurrent()
@@ -42,10 +41,12 @@ def submit(
     return list(task.parent.switch(_Request(kind, run, circuits)))
 
 
-def together(functions: Sequence[Callable[[], Result]]) -> list[Result]:
+def together(
+    functions: Sequence[Callable[[], Result]], description: str = "Solving", unit: str = "system"
+) -> list[Result]:
     """Return each function's result. None may ask for circuits from inside a QNode."""
     results: list[Result] = []
-    with progress_bar("Solving", len(functions), "system") as bar:
+    with progress_bar(description, len(functions), unit) as bar:
         for start in range(0, len(functions), _AT_ONCE):
             results += _in_turns([_Task(each) for each in functions[start : start + _AT_ONCE]], bar)
     return results
@@ -66,9 +67,9 @@ def _in_turns(tasks: list[_Task], bar: Any) -> list[Any]:
                 else:
                     waiting[found.kind][task] = found
             answers = {}
-            for requests in waiting.values():
+            for kind, requests in waiting.items():
                 circuits = [circuit for each in requests.values() for circuit in each.circuits]
-                outcomes = iter(next(iter(requests.values())).run(circuits))
+                outcomes = iter(submit(kind, next(iter(requests.values())).run, circuits))
                 for task, request in requests.items():
                     answers[task] = ([*islice(outcomes, len(request.circuits))],)
     finally:

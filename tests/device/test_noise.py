@@ -120,7 +120,7 @@ def test_what_noise_would_hide_is_refused():
     with pytest.raises(hq.InputError, match=r"not on \[2, 0\].*backend=device"):
         qml.QNode(ring, unrouted)(0.1)
     with pytest.raises(hq.InputError, match="snapshot"):
-        ours(backend=ibm_device())
+        hq.AerDevice(backend=ibm_device())
     with pytest.raises(hq.InputError, match="not both"):
         ours(backend="manila", noise_model=every_kind_of_error())
 

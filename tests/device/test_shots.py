@@ -24,7 +24,7 @@ from random_circuits import (
 import hybridqml as hq
 
 
-@pytest.mark.parametrize("shots", [200, (100, 100, 50)], ids=["shots", "vector"])
+@pytest.mark.parametrize("shots", [200, (200, 200, 100)], ids=["shots", "vector"])
 def test_the_gradient_is_unbiased_and_has_the_noise_of_its_shots(shots):
     def circuit(inputs, weights, state):
         qml.AmplitudeEmbedding(state, [2], normalize=True)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import sys
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import partial
 from typing import Any, Self
 
 import pennylane as qml
@@ -19,15 +20,20 @@ from hybridqml.backend.circuit import off_the_record
 from hybridqml.backend.device import plugin_keywords
 from hybridqml.backend.device.execution import Batch, Gradient, run_together
 from hybridqml.backend.device.preprocess import Pipeline, memo_of, prepare, without_trained
+from hybridqml.backend.device.selection import Engines
 from hybridqml.backend.device.settings import Settings
+from hybridqml.backend.engines.calibration import CALIBRATION_SHOTS
 from hybridqml.backend.engines.engine import Engine, Experiment
+from hybridqml.backend.options import Backend
 from hybridqml.backend.program.dynamic import Postselect
 from hybridqml.backend.program.readout import Readout
 from hybridqml.backend.program.refusal import not_supported, second_derivative
 from hybridqml.backend.qiskit.simulator import MAX_QUBITS
 from hybridqml.backend.seeds import Stream
+from hybridqml.backend.together import together
+from hybridqml.errors import InputError
 
-_SHAPES_KEPT = 64
+_SHARED_KEYWORDS = ("mitigate", "initial_layout")
 _OWN_METHODS = ("best", "parameter-shift", "device")
 _OWN_INTERFACES = (Interface.TORCH, Interface.AUTOGRAD, Interface.NUMPY, Interface.AUTO)
 
@@ -43,8 +49,11 @@ class Device(qml.devices.Device):
         shots: PennyLane's older way to set shots. Prefer `qml.set_shots` on the QNode.
         seed: Seeds every shot. Successive calls draw fresh ones.
         noise_model: A `qml.NoiseModel`, or Qiskit Aer's, whose qubit i is the device's i-th wire.
-        backend: A device's snapshot, such as `FakeTorino()` or `"torino"`. Circuits are routed
-            to it, and meet its gate and read-out errors.
+        backend: A device's snapshot, such as `FakeTorino()` or `"torino"`, whose errors are
+            simulated. Any other Qiskit backend, or a `Backend` of one, gets jobs.
+        mitigate: `"readout"` corrects the backend's read-out errors. `True` also runs each circuit
+            with its two-qubit gates tripled, and extrapolates to no noise.
+        initial_layout: The backend's qubit for each wire, as a list or a dictionary.
         gradient_noise: `"normal"` draws a gradient's shot noise with the right mean and
             covariance, from one backward sweep. `"sampled"` draws real counts for every shifted
             circuit. `"auto"` samples below 100 shots. Values are always sampled.
@@ -70,33 +79,31 @@ class Device(qml.devices.Device):
         shots: Any = None,
         seed: int | None = None,
         noise_model: NoiseModel | qml.NoiseModel | None = None,
-        backend: BackendV2 | str | None = None,
+        backend: BackendV2 | Backend | str | None = None,
+        mitigate: bool | str = False,
+        initial_layout: Sequence[int] | Mapping[Any, int] | None = None,
         gradient_noise: str = "auto",
         max_qubits: int = MAX_QUBITS,
     ) -> None:
-        settings = Settings.checked(noise_model, backend, max_qubits, gradient_noise)
-        self._start(wires, shots, seed, settings)
-
-    def _start(self, wires: Any, shots: Any, seed: int | None, settings: Settings) -> None:
         super().__init__(wires=wires, shots=shots)
-        seed = None if seed is None else whole_number(seed, "seed", minimum=0)
-        self._settings, self._stream, self._seed = settings, Stream(seed), seed
-        self._engine_for = lru_cache(_SHAPES_KEPT)(settings.engine_for)
+        if seed is None and isinstance(backend, Backend):
+            seed = backend.seed
+        self._seed = None if seed is None else whole_number(seed, "seed", minimum=0)
+        self._settings = Settings.checked(
+            self.wires, noise_model, backend, mitigate, initial_layout, gradient_noise, max_qubits
+        )
+        self._stream, self._engines = Stream(self._seed), Engines(self._settings)
 
     @property
     def name(self) -> str:
         """The name that `qml.device` takes."""
         return "hybridqml.qubit"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_engine_for"}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         # Copies of a seeded device draw the same shots, and those of any other do not.
         position, self._stream = self._stream.position, Stream(self._seed)
         self._stream.position = position
-        self._engine_for = lru_cache(_SHAPES_KEPT)(self._settings.engine_for)
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: Any = None
@@ -133,12 +140,12 @@ class Device(qml.devices.Device):
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         """Return the transforms that check and decompose a tape."""
-        is_own = bool(execution_config and execution_config.use_device_gradient)
-        mode = execution_config and execution_config.mcm_config.postselect_mode
         pipeline = Pipeline()
         if self._settings.added_noise is not None:
             pipeline.add_transform(qml.add_noise, self._settings.added_noise)
-        pipeline.add_transform(prepare, self.wires, self._settings, is_own, mode == "fill-shots")
+        pipeline.add_transform(
+            prepare, self.wires, self._settings, execution_config or ExecutionConfig()
+        )
         return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
@@ -150,15 +157,21 @@ class Device(qml.devices.Device):
         alike: dict[Any, list[Batch]] = {}
         for batch in batches:
             alike.setdefault((batch.experiment, batch.shots), []).append(batch)
+        is_simulated = self._settings.hardware is None
+        runs = [
+            partial(
+                run_together, self._engine(group[0].experiment), group, self._stream, is_simulated
+            )
+            for group in alike.values()
+        ]
         results: dict[Batch, Any] = {}
-        for group in alike.values():
-            found = run_together(self._engine(group[0].experiment), group, self._stream)
+        for group, found in zip(alike.values(), self._each(runs), strict=True):
             results.update(zip(group, found, strict=True))
         if self.tracker.active:
             self._track(batches=1)
             for tape, batch in zip(circuits, batches, strict=True):
                 resources = without_trained(tape).specs["resources"]
-                cost = batch.cost_of(len(batch.table))
+                cost = batch.cost_of(len(batch.table), self._engine(batch.experiment))
                 self._track(simulations=1, results=results[batch], resources=resources, **cost)
         return tuple(results[batch] for batch in batches)
 
@@ -172,7 +185,19 @@ class Device(qml.devices.Device):
         if isinstance(circuits, qml.tape.QuantumScript):
             return self.compute_vjp([circuits], [cotangents], execution_config)[0]
         self._track(vjp_batches=1, vjps=len(circuits))
-        return tuple(map(self._vjp, circuits, cotangents))
+        pairs = zip(circuits, cotangents, strict=True)
+        return tuple(self._each([partial(self._vjp, *pair) for pair in pairs]))
+
+    def _each(self, runs: Sequence[Callable[[], Any]]) -> list[Any]:
+        """Return each one's result. On hardware they wait for each other, and share their jobs."""
+        is_shared = self._settings.hardware is not None and len(runs) > 1
+        found = together(runs, "Running", "batch") if is_shared else [run() for run in runs]
+        if circuits := self._engines.calibration.untracked:
+            self._engines.calibration.untracked = 0
+            self._track(
+                executions=circuits, shots=circuits * CALIBRATION_SHOTS, calibrations=circuits
+            )
+        return found
 
     def _vjp(self, tape: Any, cotangent: Any) -> tuple[Any, ...]:
         if (memo := memo_of(tape)) is None:
@@ -182,8 +207,9 @@ class Device(qml.devices.Device):
         if memo.gradient is None:
             self._batch(tape, {})
         batch = memo.gradient.batch
-        gradient, rows = memo.gradient.vjp(self._engine(batch.experiment), cotangent, self._stream)
-        self._track(**batch.cost_of(rows))
+        engine = self._engine(batch.experiment)
+        gradient, rows = memo.gradient.vjp(engine, cotangent, self._stream)
+        self._track(**batch.cost_of(rows, engine))
         return (gradient,)
 
     def _batch(self, tape: Any, readouts: dict[Any, Readout]) -> Batch:
@@ -209,12 +235,14 @@ class Device(qml.devices.Device):
 
     def _engine(self, experiment: Experiment) -> Engine:
         with off_the_record():
-            return self._engine_for(experiment)
+            return self._engines.engine_for(experiment)
 
     def _reseeded(self, seed: int) -> Self:
         """Return a device with other shots and its own tracker, which shares the engines."""
         fresh = copy.copy(self)
-        fresh._seed, fresh._stream, fresh._engine_for = seed, Stream(seed), self._engine_for
+        fresh._seed, fresh._stream = seed, Stream(seed)
+        if self._settings.noise_levels and self._settings.hardware is None:
+            fresh._engines = Engines(self._settings)  # a calibration has shots of its own
         fresh.tracker = qml.Tracker()
         return fresh
 
@@ -236,10 +264,11 @@ class AerDevice(Device):
         shots: PennyLane's older way to set shots. Prefer `qml.set_shots` on the QNode.
         seed: Seeds every shot. Successive calls draw fresh ones.
         noise_model: As for `Device`.
-        backend: As for `Device`. The name of one of Aer's simulators means no device.
+        backend: A snapshot, as for `Device`. The name of one of Aer's simulators means no device.
         max_qubits: As for `Device`.
-        **keywords: Those of `qiskit.aer`. `seed_simulator` is `seed`. `method`,
-            `optimization_level` and `seed_transpiler` change nothing: gates run as written.
+        **keywords: Any other of `Device` but `gradient_noise`, and those of `qiskit.aer`.
+            `seed_simulator` is `seed`. `method`, `optimization_level` and `seed_transpiler` change
+            nothing: gates run as written.
 
     Examples:
         >>> import pennylane as qml
@@ -261,9 +290,16 @@ class AerDevice(Device):
     ) -> None:
         if isinstance(backend, str) and backend in plugin_keywords.SIMULATORS:
             backend = None
-        settings = Settings.checked(noise_model, backend, max_qubits, "sampled")
+        shared = {name: keywords.pop(name) for name in _SHARED_KEYWORDS if name in keywords}
         seed = plugin_keywords.seed_among(seed, keywords)
-        self._start(wires, shots, seed, replace(settings, on_aer=True))
+        shared |= {"noise_model": noise_model, "backend": backend, "max_qubits": max_qubits}
+        super().__init__(wires, shots=shots, seed=seed, gradient_noise="sampled", **shared)
+        if self._settings.hardware is not None:
+            raise InputError(
+                "AerDevice simulates a snapshot. For jobs, use hq.Device(backend=...)."
+            )
+        self._settings = replace(self._settings, on_aer=True)
+        self._engines = Engines(self._settings)
 
     @property
     def name(self) -> str:
@@ -275,6 +311,17 @@ class AerDevice(Device):
             state = dict(state)
             fields = (state.pop(name) for name in ("_noise_model", "_backend", "_max_qubits"))
             state["_settings"] = Settings(*fields, gradient_noise="sampled", on_aer=True)  # type: ignore[misc]
+            state["_engines"] = Engines(state["_settings"])
             state["_stream"] = Stream(state["_seed"])
             state["_stream"].position = state.pop("_position")
         super().__setstate__(state)
+
+
+def parts_of(
+    device: Device, tapes: Sequence[Any]
+) -> tuple[Engines, list[tuple[Batch, Gradient | None, Engine]]]:
+    """Return a device's engines, and all that it would run prepared tapes with."""
+    batches = [device._batch(tape, {}) for tape in tapes]
+    gradients = [memo.gradient if memo else None for memo in map(memo_of, tapes)]
+    engines = [device._engine(batch.experiment) for batch in batches]
+    return device._engines, list(zip(batches, gradients, engines, strict=True))

@@ -19,7 +19,7 @@ from hybridqml.backend.engines.engine import (
     Engine,
     Experiment,
     Shots,
-    SweepingSimulator,
+    Sweeper,
     moments_of,
 )
 from hybridqml.backend.program import states
@@ -51,8 +51,9 @@ class Batch:
         self.entries: tuple[int | None, ...] = tuple(tape.shots) or (None,)
         self.shots: Shots = (self.entries,) * len(bases)
 
-    def cost_of(self, rows: int) -> dict[str, int]:
+    def cost_of(self, rows: int, engine: Engine) -> dict[str, int]:
         """Return the circuits and shots that hardware would run for so many rows."""
+        rows *= engine.circuits_per_basis
         shots = rows * sum(count or 0 for entries in self.shots for count in entries)
         return {"executions": rows * max(len(self.shots), 1)} | ({"shots": shots} if shots else {})
 
@@ -113,7 +114,9 @@ class _Reading:
         ]
 
 
-def run_together(engine: Engine, batches: Sequence[Batch], stream: Stream) -> list[Any]:
+def run_together(
+    engine: Engine, batches: Sequence[Batch], stream: Stream, is_simulated: bool
+) -> list[Any]:
     """Return the result of each batch. All have the engine's experiment, and the same shots."""
     pieces: list[list[Any]] = [[] for _ in batches]
     total, began = sum(len(batch.table) for batch in batches), time.perf_counter()
@@ -135,7 +138,7 @@ def run_together(engine: Engine, batches: Sequence[Batch], stream: Stream) -> li
             for (index, _), reading in zip(job, readings, strict=True):
                 pieces[index].append(reading.results())
             bar.update(len(table))
-    for batch in batches:
+    for batch in batches if is_simulated else ():  # a queue's time says nothing of the next job's
         batch.seconds_per_row = (time.perf_counter() - began) / total
     return [batch.joined(found) for batch, found in zip(batches, pieces, strict=True)]
 
@@ -166,7 +169,7 @@ class Gradient:
 
     def vjp(self, engine: Engine, result_slopes: Any, stream: Stream) -> tuple[Array, int]:
         """Return the gradient of the trained vector, and how many new rows hardware would run."""
-        sweeper = engine if self._may_sweep and isinstance(engine, SweepingSimulator) else None
+        sweeper = engine.sweeper if self._may_sweep else None
         if self._seed is None or (sweeper and not sweeper.has_linear_noise):
             self._seed = int(stream.generator().integers(2**63))
         had_moments = self._unshifted is not None
@@ -198,7 +201,7 @@ class Gradient:
         return self.shifts.as_vector(gradient + of_norm), new_rows
 
     def _by_sweep(
-        self, engine: SweepingSimulator, rows: Array, cotangent: Cotangent, generator: Any
+        self, engine: Sweeper, rows: Array, cotangent: Cotangent, generator: Any
     ) -> Array:
         found, table, shots = [], self.batch.table[rows], self.batch.shots
         with progress_bar("Differentiating", len(rows), "circuit") as bar:
@@ -220,12 +223,15 @@ class Gradient:
         new = np.flatnonzero([row not in self._shifted for row in rows])
         for place in set(range(len(rows))) - set(new):
             values[place] = np.einsum("esm,em->s", self._shifted[rows[place]], slopes[:, place])
-        fits = (len(self._shifted) + len(new)) * np.prod(size) <= _MOST_MOMENTS_KEPT
+        entries = (len(self._shifted) + len(new)) * np.prod(size)
+        fits = (
+            entries <= _MOST_MOMENTS_KEPT or not batch.seconds_per_row
+        )  # paid jobs are always kept
         kept = np.empty((len(new) if fits else 0, *size))
         if (hours := len(new) * len(shifts) * batch.seconds_per_row / 3600) > _HOURS_TO_WARN_OF:
             warnings.warn(
-                f"This gradient runs {len(new) * len(shifts):,} shifted circuits, and will take about "
-                f"{hours:.1f} hours. Use fewer shots, rows or qubits, or diff_method='spsa'.",
+                f"This gradient runs {len(new) * len(shifts):,} shifted circuits, and will take "
+                f"about {hours:.1f} hours. Use fewer shots or rows, or diff_method='spsa'.",
                 stacklevel=1,
             )
         runs = engine.run_shifted(batch.table[rows[new]], shifts, batch.shots, generator)

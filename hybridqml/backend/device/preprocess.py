@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.devices import preprocess
+from pennylane.devices import ExecutionConfig, preprocess
 from pennylane.measurements import SampleMeasurement, SampleMP, StateMeasurement, StateMP
 from pennylane.operation import Channel
 
@@ -37,6 +37,8 @@ from hybridqml.backend.program.refusal import (
 )
 from hybridqml.backend.program.shifts import Slot
 from hybridqml.backend.qiskit.translate import TABLE_GATES
+
+PLANNING = "planning"  # an option: take all that requires a gradient as trained
 
 _CHEAP_WIRES = 4  # a state vector is that much quicker than a density matrix of its size
 
@@ -105,18 +107,23 @@ def _is_gate(op: Any) -> bool:
 
 @qml.transform
 def prepare(
-    tape: Any, wires: Any, settings: Settings, is_differentiating: bool, fills_shots: bool
+    tape: Any, wires: Any, settings: Settings, config: ExecutionConfig
 ) -> tuple[Sequence[Any], Callable[[Sequence[Any]], Any]]:
     """Return tapes that the device can run."""
+    is_differentiating = bool(config.use_device_gradient)
     is_trained = is_differentiated if is_differentiating else lambda _: False
+    if config.device_options.get(PLANNING):
+        is_trained = qml.math.requires_grad
+    if not tape.shots and settings.default_shots:
+        tape = tape.copy(measurements=tape.measurements, shots=settings.default_shots)
     with off_the_record():
         if any(isinstance(each, SHADOWS) for each in tape.measurements):
             parts, join_parts = split_shadows(_reattached(tape))
-            tapes, join = prepare(parts, wires, settings, is_differentiating, fills_shots)
+            tapes, join = prepare(parts, wires, settings, config)
             return tapes, lambda found: join_parts(join(found))
         tape = _with_wires(_reattached(tape), wires)
         if dynamic.measures(tape.operations):
-            tape = _with_results(tape, settings, fills_shots)
+            tape = _with_results(tape, settings, config.mcm_config.postselect_mode == "fill-shots")
         if tape.batch_size == 0:
             raise not_supported("An empty batch", "Pass at least one row.")
         settings.require_room(tape)

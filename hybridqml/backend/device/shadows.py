@@ -53,6 +53,7 @@ def _part(tape: Any, measurement: Any, shots: int) -> tuple[Any, Callable[[Any],
     gates = list(tape.operations)
     for wire, own in zip(wires, recipes.T, strict=True):
         gates += [qml.RZ(_RZ_ANGLES[own], wire), qml.RY(_RY_ANGLES[own], wire)]
+    finish: Callable[[Any], Any]
     if isinstance(measurement, ClassicalShadowMP):
         reads, finish = [qml.sample(wires=wires)], partial(_bits_and_recipes, recipes)
     else:

@@ -96,7 +96,7 @@ class Fuser:
         return blocks
 
     def matrices(self, step: Rotation | Channel) -> Array:
-        """Return a channel's matrix in the Pauli basis, or a rotation's parts for 1, cos and sin."""
+        """Return a channel's matrix, or a rotation's parts for 1, cos and sin."""
         if isinstance(step, Rotation):
             return _rotation_parts(step.word)
         sizes = tuple(self.sizes[axis] for axis in step.qubits)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,9 +18,9 @@ from hybridqml.backend.program.dynamic import REJECTED, Bit, Measure, qubits_amo
 from hybridqml.backend.program.refusal import not_supported
 from hybridqml.backend.qiskit import noise
 from hybridqml.backend.qiskit.binding import BINDABLE, native_gates
+from hybridqml.backend.qiskit.mitigation import tripled
 from hybridqml.backend.qiskit.placement import Router, place
 from hybridqml.backend.qiskit.routing import with_measurements
-from hybridqml.backend.qiskit.snapshots import noise_on
 from hybridqml.backend.qiskit.translate import to_elementary
 
 _PLAIN_GATES = ["cx", "cz", "h", "rx", "rxx", "ry", "ryy", "rz", "rzz", "s", "sdg", "sx", "x", "z"]
@@ -71,7 +71,7 @@ class Compiled:
 
 def compile_for_model(experiment: Experiment, model: Any) -> Compiled:
     """Keep the gates that the model, if any, names as they are written, with wire i on qubit i."""
-    compiled = _translated(experiment)
+    compiled = translated(experiment)
     gates = turns = gates_under(model) if model else _PLAIN_GATES
     if model and {"sx", "rz"} <= set(model.basis_gates):  # as on qiskit.aer
         turns = sorted({*gates, "sx", "rz"} - {"rx", "ry"})
@@ -82,28 +82,46 @@ def compile_for_model(experiment: Experiment, model: Any) -> Compiled:
     return replace(compiled, body=body, tails=tails)
 
 
-def compile_for_backend(experiment: Experiment, backend: BackendV2) -> Compiled:
-    """Route the shared gates once, and go on from where they end for each basis."""
-    compiled = _translated(experiment)
+def compile_for_backend(
+    experiment: Experiment,
+    backend: BackendV2,
+    layout: Sequence[int] | None,
+    layouts: dict[Any, Any],
+) -> Compiled:
+    """Route the shared gates once, and go on from where they end for each basis.
+
+    Without a `layout`, circuits that join the same pairs of wires start on the same qubits, which
+    `layouts` remembers. So a folded circuit meets more of the same noise.
+    """
+    compiled = translated(experiment)
     qubits = sorted({qubit for wires in compiled.read for qubit in qubits_among(wires)})
-    placement = place(compiled.body, qubits, backend)
+    wires, gates = frozenset(qubits_among(experiment.wires)), experiment.shape.gates
+    key = wires, frozenset(frozenset(gate.wires) for gate in gates if len(gate.wires) > 1)
+    if layout is None and key in layouts:
+        layout = [layouts[key][wire] for wire in qubits_among(experiment.wires)]
+    placement = place(compiled.body, qubits, backend, layout)
+    if len(placement.used) == len(wires):
+        layouts[key] = dict(zip(qubits_among(experiment.wires), placement.layout, strict=True))
     router, tails, read = Router(backend, placement.used), [], []
-    for tail, wires in zip(compiled.tails, compiled.read, strict=True):
+    for tail, own in zip(compiled.tails, compiled.read, strict=True):
         end = router(tail, layout=placement.qubits) if tail.data else None
         tails.append(end.circuit if end else QuantumCircuit(placement.circuit.num_qubits))
-        read.append([w if isinstance(w, Bit) else (end or placement).qubits[w] for w in wires])
+        read.append([w if isinstance(w, Bit) else (end or placement).qubits[w] for w in own])
     states = [placement.qubits[qubit] for qubit in compiled.state_qubits]
     return replace(compiled, body=placement.circuit, tails=tails, read=read, state_qubits=states)
 
 
-def with_noise(
-    experiment: Experiment, model: Any, backend: BackendV2 | None
-) -> tuple[Compiled, Any]:
-    """Return the circuits for a noise model or a simulated device, and their errors."""
-    if backend is None:
-        return compile_for_model(experiment, model), model
-    compiled = compile_for_backend(experiment, backend)
-    return compiled, noise_on(backend, set(compiled.used))
+def amplified(
+    compiled: Compiled, translate: Callable[[QuantumCircuit], QuantumCircuit]
+) -> Compiled:
+    """Return the circuits with each two-qubit gate tripled. An inverse may need translating."""
+
+    def fold(circuit: QuantumCircuit) -> QuantumCircuit:
+        folded = tripled(circuit, fewest_qubits=2)
+        is_native = folded.count_ops().keys() == circuit.count_ops().keys()
+        return folded if is_native else translate(folded)
+
+    return replace(compiled, body=fold(compiled.body), tails=list(map(fold, compiled.tails)))
 
 
 def gates_under(model: Any) -> list[str]:
@@ -120,7 +138,8 @@ def gates_under(model: Any) -> list[str]:
     return sorted({*basis, *named})
 
 
-def _translated(experiment: Experiment) -> Compiled:
+def translated(experiment: Experiment) -> Compiled:
+    """Return the gates as they are, with wire i on qubit i."""
     shape, bases = experiment.shape, experiment.bases
     columns = list(ParameterVector("x", shape.starts[-1]))
     qubit_of = {wire: qubit for qubit, wire in enumerate(qubits_among(experiment.wires))}

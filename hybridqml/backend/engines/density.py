@@ -1,8 +1,8 @@
 """Noisy circuits on a density matrix, and their gradients from one backward sweep.
 
 The state goes forwards, and is kept before each trained block. Observables go backwards: each
-group's O, and the sum of their squares. Where the two meet they give ⟨O⟩ and ⟨O²⟩ for every shift of
-the block's angles, and so the mean and the variance of each shifted circuit.
+group's O, and the sum of their squares. Where the two meet they give ⟨O⟩ and ⟨O²⟩ for every shift
+of the block's angles, and so the mean and the variance of each shifted circuit.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from hybridqml._inputs import Array
 from hybridqml.backend.engines.blocks import Block, Fuser
 from hybridqml.backend.engines.channels import PAULIS, Channel, Channels, Rotation
 from hybridqml.backend.engines.compiled import Compiled
-from hybridqml.backend.engines.engine import Cotangent, Experiment, Shots, SweepingSimulator
+from hybridqml.backend.engines.engine import Cotangent, Experiment, Shots, Simulator
 from hybridqml.backend.program.outcomes import marginal
 from hybridqml.backend.program.shifts import Shifts
 from hybridqml.backend.qiskit.binding import LinearMap
@@ -42,7 +42,7 @@ class _Tail(NamedTuple):
     places: list[int]
 
 
-class DensityMatrix(SweepingSimulator):
+class DensityMatrix(Simulator):
     """Simulates the gates that all bases share once, in the Pauli basis."""
 
     has_linear_noise = differentiates_states = False
@@ -59,6 +59,7 @@ class DensityMatrix(SweepingSimulator):
         ]
         self._map = LinearMap(fuser.angles, compiled.columns)
         self._state_axes = [channels.place_of[qubit] for qubit in compiled.state_qubits]
+        self.sweeper = self
         self._spans_for = lru_cache(4)(self._spans)
         self.rows_at_once = max(_STACKED_ENTRIES // math.prod(self._sizes), 1)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -53,14 +53,41 @@ class Cotangent(NamedTuple):
         return Cotangent(self.groups, self.slopes[:, part], of_states)
 
 
+class Sweeper(Protocol):
+    """Finds a whole gradient in one backward sweep, with no shifted circuits.
+
+    Attributes:
+        has_linear_noise: With the same random numbers, the noise is linear in the cotangent.
+        differentiates_states: It takes a cotangent's `of_states`.
+    """
+
+    has_linear_noise: bool
+    differentiates_states: bool
+    rows_at_once: int
+
+    def sweep(
+        self,
+        table: Array,
+        shifts: Shifts,
+        cotangent: Cotangent,
+        shots: Shots,
+        generator: np.random.Generator,
+    ) -> Array:
+        """Return each row's gradient by `shifts.columns`, with the noise of the shots."""
+
+
 class Engine(ABC):
     """Runs one experiment for any rows of angles.
 
     Attributes:
         rows_at_once: The most rows in one call: as many as take little memory and time together.
+        circuits_per_basis: How many circuits hardware would run for one row in one basis.
+        sweeper: The engine itself, if it has a backward sweep.
     """
 
     rows_at_once: int
+    circuits_per_basis = 1
+    sweeper: Sweeper | None = None
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
@@ -98,28 +125,6 @@ class Simulator(Engine):
     ) -> Iterator[list[Outcomes]]:
         """Yield the outcomes of one basis at a time, for each entry of the shot vector."""
         return drawn(self.probabilities(table), shots, generator)
-
-
-class SweepingSimulator(Simulator):
-    """A simulator that finds a whole gradient in one backward sweep, with no shifted circuits.
-
-    Attributes:
-        has_linear_noise: With the same random numbers, the noise is linear in the cotangent.
-        differentiates_states: It takes a cotangent's `of_states`.
-    """
-
-    has_linear_noise = differentiates_states = True
-
-    @abstractmethod
-    def sweep(
-        self,
-        table: Array,
-        shifts: Shifts,
-        cotangent: Cotangent,
-        shots: Shots,
-        generator: np.random.Generator,
-    ) -> Array:
-        """Return each row's gradient by `shifts.columns`, with the noise of the shots."""
 
 
 def drawn(

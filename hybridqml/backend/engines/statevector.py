@@ -25,7 +25,7 @@ from hybridqml.backend.engines.engine import (
     Cotangent,
     Experiment,
     Shots,
-    SweepingSimulator,
+    Simulator,
     drawn,
 )
 from hybridqml.backend.engines.stack import Stack, nodes_of, rotation_weights
@@ -48,8 +48,10 @@ class _Layer(NamedTuple):
     trained: list[Step]
 
 
-class StateVector(SweepingSimulator):
+class StateVector(Simulator):
     """Simulates an experiment on Lightning's kernels, with the rows of a small one stacked."""
+
+    has_linear_noise = differentiates_states = True
 
     def __init__(self, experiment: Experiment) -> None:
         super().__init__(experiment)
@@ -65,6 +67,7 @@ class StateVector(SweepingSimulator):
             for index, gate in enumerate(experiment.shape.gates)
             if isinstance(gate, qml.StatePrep)
         }
+        self.sweeper = self
         self._layers_for = lru_cache(4)(self._layers)
         self.rows_at_once = max(_STACKED_AMPLITUDES >> self._qubits, 1)
 

@@ -57,7 +57,7 @@ def measures(operations: Sequence[Any]) -> bool:
 
 
 def deferred(tape: Any) -> Any:
-    """Return the tape with controlled gates, and a new wire for each result whose wire is reused."""
+    """Return the tape with controlled gates, and a wire for each result whose own is reused."""
     selected = [op for op in tape.operations if getattr(op, "postselect", None) is not None]
     # PennyLane would project the state. Reading the results tells on which wires they end.
     results = [qml.sample(MeasurementValue([op])) for op in selected]

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Protocol
 
 import numpy as np
 
 from hybridqml._inputs import Array
+from hybridqml.backend.qiskit.noise import through
 from hybridqml.backend.seeds import draw_counts
 
 _MOST_WIRES_AS_ONE_TABLE = 10
@@ -60,6 +61,28 @@ def _signs(masks: Array) -> Array:
     return 1.0 - 2 * (np.bitwise_count(shared) & 1)
 
 
+class Outcomes(Protocol):
+    """What some rows gave in one basis."""
+
+    def rows(self, part: slice) -> Outcomes:
+        """Return those of some rows."""
+
+    def means(self, parities: Parities) -> Array:
+        """Return each product's mean."""
+
+    def marginal(self, places: Sequence[int]) -> Array:
+        """Return the frequencies of some of the wires, in the order given."""
+
+    def selected(self, places: Sequence[int], bits: Sequence[int]) -> Outcomes:
+        """Return these without the shots that have other bits there. Shares stay those of all."""
+
+    def samples(self, generator: np.random.Generator) -> list[Array]:
+        """Return each row's shots as bit strings, in a random order."""
+
+    def corrected(self, inverses: Sequence[Array]) -> Outcomes:
+        """Return these for means and marginals, with a matrix [true, read] applied to each wire."""
+
+
 @dataclass(frozen=True)
 class Frequencies:
     """Each outcome's share, for each row. Without `shots` they are exact probabilities."""
@@ -89,6 +112,10 @@ class Frequencies:
         outcomes = (generator.permutation(np.arange(len(row)).repeat(row)) for row in counts)
         return [bits_of(each, width_of(self.table)) for each in outcomes]
 
+    def corrected(self, inverses: Sequence[Array]) -> Frequencies:
+        """Return these with a matrix [true, read] applied to each wire."""
+        return replace(self, table=through(self.table, inverses[::-1]))
+
 
 @dataclass(frozen=True)
 class BitStrings:
@@ -97,10 +124,12 @@ class BitStrings:
     Attributes:
         bits: As [row, shot, wire].
         shares: Each shot's weight in a mean, as [row, shot].
+        inverses: For each wire, any matrix [true, read] that undoes its read-out errors.
     """
 
     bits: Array
     shares: Array
+    inverses: Sequence[Array] = ()
 
     @classmethod
     def of(cls, rows: Sequence[Array]) -> BitStrings:
@@ -118,12 +147,20 @@ class BitStrings:
     def means(self, parities: Parities) -> Array:
         """Return each product's mean."""
         rows = zip(self.bits, self.shares, strict=True)
-        return np.array([shares @ parities.signs_of(bits) for bits, shares in rows])
+        if not self.inverses:
+            return np.array([shares @ parities.signs_of(bits) for bits, shares in rows])
+        signs = np.array([1, -1]) @ np.array(self.inverses)  # what a 0 and a 1 stand for
+        means = np.zeros((len(self.bits), len(parities)))
+        for row, (bits, shares) in enumerate(rows):
+            values = signs[np.arange(len(signs)), bits]
+            means[row] = [shares @ values[:, mask].prod(axis=1) for mask in parities.masks]
+        return means
 
     def marginal(self, places: Sequence[int]) -> Array:
         """Return the frequencies of some of the wires, in the order given."""
         rows = zip(numbers_of(self.bits[..., list(places)]), self.shares, strict=True)
-        return np.array([np.bincount(row, shares, 2 ** len(places)) for row, shares in rows])
+        table = np.array([np.bincount(row, shares, 2 ** len(places)) for row, shares in rows])
+        return through(table, [self.inverses[place] for place in places[::-1] if self.inverses])
 
     def selected(self, places: Sequence[int], bits: Sequence[int]) -> BitStrings:
         """Return these without the shots that have other bits there. Shares stay those of all."""
@@ -136,8 +173,9 @@ class BitStrings:
         rows = zip(self.bits, self.shares, strict=True)
         return [generator.permutation(bits[shares > 0]).astype(int) for bits, shares in rows]
 
-
-Outcomes: TypeAlias = Frequencies | BitStrings
+    def corrected(self, inverses: Sequence[Array]) -> BitStrings:
+        """Return these with a matrix [true, read] applied to each wire."""
+        return replace(self, inverses=inverses)
 
 
 def draw(probabilities: Array, shots: int | None, generator: np.random.Generator) -> Outcomes:

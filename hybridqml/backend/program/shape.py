@@ -177,7 +177,7 @@ def _kind_and_angles(gate: Any) -> tuple[Hashable, Array]:
         entries = np.ascontiguousarray(gate.data[0], dtype=complex)
         return (gate.name, hashlib.blake2b(entries.data).digest()), np.empty((1, 0))
     if isinstance(gate, Marker):
-        return (type(gate), *gate.hyperparameters.items()), np.empty((1, 0))
+        return (gate.name, tuple(gate.hyperparameters.items())), np.empty((1, 0))
     if isinstance(gate, Channel):  # a user's class may keep state anywhere
         is_plain = type(gate).__module__ == "pennylane.ops.channel" and not any(gate.ndim_params)
         if is_plain and not gate.hyperparameters:

@@ -8,6 +8,7 @@ and Gambetta, 2017; Giurgica-Tiron et al., 2020).
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -23,7 +24,7 @@ UNTRUSTED = 0.25  # a doubt that gets a warning
 _WORTH_FOLDING = 0.35  # below this fidelity, the tripled circuit's signal is lost in its shots
 _LEFT = 0.25  # of the damping, which the extrapolation may miss
 _CLEAR = 200  # times the power of shot noise: a weaker signal does not show its damping
-_FREE = ("barrier", "measure", "rz", "delay")
+_FREE = ("barrier", "delay", "if_else", "measure", "reset", "rz")
 
 
 def doubt_at(fidelity: float, is_mitigated: bool) -> float:
@@ -47,8 +48,8 @@ class Plan:
         self._qubits = sorted({qubit for qubits in self._read for qubit in qubits})
         is_folded = [fidelity >= _WORTH_FOLDING for fidelity in fidelities]
         self._folded = [index for index, wanted in enumerate(is_folded) if wanted]
-        extra = [_tripled(routed[index]) for index in self._folded]
-        extra += [_calibration(self._qubits, bit) for bit in (0, 1)]
+        extra = [tripled(routed[index]) for index in self._folded]
+        extra += [calibration(self._qubits, bit) for bit in (0, 1)]
         target = backend.target  # a simulator builds this anew each time
         self.circuits = [*routed, *(in_device_gates(each, backend, target) for each in extra)]
         self.circuits_per_reading = [1 + each + 2 * (not i) for i, each in enumerate(is_folded)]
@@ -56,14 +57,14 @@ class Plan:
     def correct(self, found: list[Array], shots: int) -> list[tuple[Array, int, float]]:
         """Return each circuit's frequencies, their effective shots and their doubt."""
         *found, zeros, ones = found
-        tripled = dict(zip(self._folded, found[len(self._read) :], strict=True))
+        folded = dict(zip(self._folded, found[len(self._read) :], strict=True))
         results = []
         for index, qubits in enumerate(self._read):
             matrices = [_confusion(zeros, ones, self._qubits.index(qubit)) for qubit in qubits]
             once = _unconfused(found[index], matrices)
             contrast = math.prod(float(np.linalg.det(matrix)) for matrix in matrices)
-            if index in tripled and contrast > 0.1:
-                thrice = _unconfused(tripled[index], matrices)
+            if index in folded and contrast > 0.1:
+                thrice = _unconfused(folded[index], matrices)
                 expected = self._fidelities[index]
                 once, inflation, doubt = _extrapolated(once, thrice, shots, expected)
             else:
@@ -97,18 +98,19 @@ def _extrapolated(
     return uniform + weights[0] * first + weights[1] * third, math.hypot(*weights) ** 2, doubt
 
 
-def _tripled(routed: QuantumCircuit) -> QuantumCircuit:
-    tripled = QuantumCircuit(routed.num_qubits, routed.num_clbits)
+def tripled(routed: QuantumCircuit, fewest_qubits: int = 1) -> QuantumCircuit:
+    """Return the circuit with each gate of at least that width run forwards, back and forwards."""
+    folded = QuantumCircuit(routed.qubits, routed.clbits, *routed.cregs)
     for step in routed.data:
-        qubits = [routed.find_bit(qubit).index for qubit in step.qubits]
-        bits = [routed.find_bit(bit).index for bit in step.clbits]
         gate = step.operation
-        for part in [gate] if step.name in _FREE else [gate, gate.inverse(), gate]:
-            tripled.append(part, qubits, bits)
-    return tripled
+        is_kept = step.name in _FREE or gate.num_qubits < fewest_qubits
+        for part in [gate] if is_kept else [gate, gate.inverse(), gate]:
+            folded.append(part, step.qubits, step.clbits)
+    return folded
 
 
-def _calibration(qubits: list[int], bit: int) -> QuantumCircuit:
+def calibration(qubits: Sequence[int], bit: int) -> QuantumCircuit:
+    """Return the circuit that prepares `bit` on each qubit, and reads the i-th into bit i."""
     circuit = QuantumCircuit(max(qubits) + 1, len(qubits))
     if bit:
         circuit.x(qubits)

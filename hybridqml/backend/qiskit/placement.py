@@ -14,6 +14,7 @@ from qiskit.transpiler.passes import Optimize1qGatesDecomposition
 
 from hybridqml.backend.qiskit import routing
 from hybridqml.backend.qiskit.noise import qubits_in
+from hybridqml.backend.qiskit.simulator import MAX_QUBITS
 from hybridqml.backend.qiskit.snapshots import is_simulated
 from hybridqml.backend.qiskit.translate import to_elementary
 from hybridqml.errors import LimitError
@@ -24,10 +25,11 @@ _CHEAP_QUBITS = 8  # a density matrix of these takes half a megabyte
 
 
 class Placement(NamedTuple):
-    """A circuit in a device's gates, the qubit on which each of its own ends, and its fidelity."""
+    """A circuit in a device's gates, where its qubits end and start, and its fidelity."""
 
     circuit: QuantumCircuit
     qubits: list[int]
+    layout: list[int]
     fidelity: float
 
     @property
@@ -51,6 +53,7 @@ class Router:
         if is_simulated(backend) and "if_else" not in target and self._width:
             self._target = _renumbered(target, self._qubits or list(range(self._width)))
             self._target.add_instruction(IfElseOp, name="if_else")  # older snapshots lack it
+        self._gates = ["u3", "rz", "cx", "cz", *(["rzz"] if "rzz" in target else [])]
         self._managers: dict[Any, Any] = {}
 
     def __call__(
@@ -62,7 +65,7 @@ class Router:
     ) -> Placement:
         """Route it, from `layout` if that is given. The errors of reading `read` count too."""
         # No pass turns a U3 with a free angle back into the RZ that costs a device nothing.
-        circuit = to_elementary(circuit, ["u3", "rz", "cx", "cz"], optimize=False)
+        circuit = to_elementary(circuit, self._gates, optimize=False)
         own_registers = list(circuit.cregs)
         if read:
             circuit = routing.with_measurements(circuit, read)
@@ -70,6 +73,7 @@ class Router:
             layout = [self._qubits.index(qubit) for qubit in layout]
         routed = self._manager(layout and tuple(layout), seed).run(circuit)
         ends = routed.layout.final_index_layout() if routed.layout else range(circuit.num_qubits)
+        starts = routed.layout.initial_index_layout(True) if routed.layout else ends
         physical = self._qubits or range(routed.num_qubits)
         measured = QuantumCircuit(
             QuantumRegister(self._width or routed.num_qubits, "q"), *routed.cregs
@@ -80,7 +84,9 @@ class Router:
             if step.name != "global_phase" and set(step.clbits) <= set(placed.clbits):
                 placed.append(step, copy=False)
         fidelity = routing.fidelity(measured, self._backend)
-        return Placement(placed, [physical[end] for end in ends], fidelity)
+        return Placement(
+            placed, [physical[q] for q in ends], [physical[q] for q in starts], fidelity
+        )
 
     def _manager(self, layout: Sequence[int] | None, seed: int) -> Any:
         if (layout, seed) not in self._managers:
@@ -106,14 +112,14 @@ def place(
     """Return the most faithful of several placements on as many qubits as the circuit has.
 
     Each further qubit makes a noisy simulation four times as long. So a wider placement must have
-    far fewer errors, and for a simulation it must be cheap too.
+    far fewer errors, and be cheap too. Hardware gets the same, so that its snapshot predicts it.
     """
     has_map = backend.coupling_map is not None
     try:
         best = _best(Router(backend), circuit, read, layout, _SEEDS if has_map else [0])
     except TranspilerError as error:
         raise routing.does_not_fit(backend, error) from error
-    if len(best.used) <= circuit.num_qubits:
+    if len(best.used) <= circuit.num_qubits or circuit.num_qubits > MAX_QUBITS:
         return best
     narrow = []
     for qubits in [layout] if layout else _connected_sets(backend, circuit.num_qubits, best):
@@ -122,7 +128,7 @@ def place(
     if not narrow:
         return best
     compact = max(narrow, key=lambda each: each.fidelity)
-    is_cheap = len(best.used) <= _CHEAP_QUBITS or not is_simulated(backend)
+    is_cheap = len(best.used) <= _CHEAP_QUBITS
     is_far_better = 1 - best.fidelity < _FAR_FEWER_ERRORS * (1 - compact.fidelity)
     return best if is_far_better and is_cheap and not layout else compact
 

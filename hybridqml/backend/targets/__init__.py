@@ -10,7 +10,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 
 from hybridqml.backend.options import IDEAL, Backend
 from hybridqml.backend.qiskit.snapshots import is_simulated
-from hybridqml.backend.targets.device import Device
+from hybridqml.backend.targets.device import QiskitTarget
 from hybridqml.backend.targets.plugin import Plugin
 from hybridqml.backend.targets.simulators import IdealSimulator, NoisySimulator
 from hybridqml.backend.targets.target import Target
@@ -21,15 +21,8 @@ def target_of(backend: Backend) -> Target:
     if backend.noise_model is not None:
         return NoisySimulator(backend)
     if isinstance(backend.device, BackendV2):
-        return Device(backend)
+        return QiskitTarget(backend)
     return IdealSimulator(backend) if backend.device in IDEAL else Plugin(backend)
-
-
-def must_stay_here(backend: Backend) -> bool:
-    """Return whether its jobs are paid for or vetted, which a copy in a worker cannot track."""
-    if not isinstance(backend.device, BackendV2):
-        return False
-    return backend.before_job is not None or not is_simulated(backend.device)
 
 
 def describe(backend: Backend) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +15,14 @@ from qiskit_aer import AerSimulator
 
 from hybridqml._inputs import Array
 from hybridqml.backend.circuit import Circuit, off_the_record
-from hybridqml.backend.options import Backend
+from hybridqml.backend.device import device as front
+from hybridqml.backend.options import Backend, job_runner
 from hybridqml.backend.qiskit import mitigation, routing
-from hybridqml.backend.qiskit.jobs import Courier
 from hybridqml.backend.qiskit.placement import place
 from hybridqml.backend.qiskit.routing import with_measurements
 from hybridqml.backend.qiskit.snapshots import is_simulated
 from hybridqml.backend.qiskit.translate import append_all
+from hybridqml.backend.qiskit.vendors import Pub
 from hybridqml.backend.targets.target import Reading, Target
 from hybridqml.errors import LimitError
 
@@ -30,7 +30,7 @@ _HOPELESS = 0.01  # the chance of a shot without an error
 _ROUTING_OVERHEAD = 1.8  # errors per two-qubit gate, with the swaps and the gates between
 
 
-class Device(Target):
+class QiskitTarget(Target):
     """Routes circuits, sends them as jobs, and mitigates their errors."""
 
     is_routed = True
@@ -38,13 +38,7 @@ class Device(Target):
     def __init__(self, backend: Backend) -> None:
         super().__init__(backend)
         self._qiskit: BackendV2 = backend.device
-        self._courier = Courier(
-            self._qiskit,
-            backend.jobs,
-            backend.before_job,
-            backend.sampler_options,
-            backend._is_in_a_worker,
-        )
+        self._runner = job_runner(backend)
         self.is_noisy = makes_errors(self._qiskit)
         self.qubit_cost = 2 if self.is_noisy and is_simulated(self._qiskit) else 1
 
@@ -68,7 +62,9 @@ class Device(Target):
 
     def device(self, qubits: int, seed: int = 0) -> Any:
         """Return a PennyLane device."""
-        return _BatchDevice(qubits, partial(self._read, seed=seed))
+        return front.Device(
+            qubits, seed=seed, backend=self._backend, mitigate=self._backend.mitigate
+        )
 
     def is_exact(self, qubits: int) -> bool:
         """Return false."""
@@ -87,17 +83,15 @@ class Device(Target):
         self, circuits: Sequence[Circuit], shots: int, new_seed: Callable[[], int]
     ) -> list[Reading]:
         """Run the circuits' QNodes as one batch."""
-        device = self.device(max(circuit.qubits for circuit in circuits), new_seed())
+        device = self.device(max(circuit.qubits for circuit in circuits), seed := new_seed())
         with off_the_record():
             qnodes = (qml.QNode(c.__call__, device, diff_method=None) for c in circuits)
-            tapes = [
-                qml.workflow.construct_tape(qml.set_shots(q, shots), "device")() for q in qnodes
-            ]
+            tapes = [qml.set_shots(qnode, shots).construct((), {}) for qnode in qnodes]
             translated = [
                 (c, _translated(t, c.qubits)) for t, c in zip(tapes, circuits, strict=True)
             ]
         # A job can wait for hours, so it must not hold PennyLane's lock.
-        return device.read(translated, shots)
+        return self._read(translated, shots, seed)
 
     def _read(
         self, circuits: list[tuple[Circuit, QuantumCircuit]], shots: int, seed: int
@@ -107,12 +101,22 @@ class Device(Target):
         # One shot is a sample, and not an estimate that could be corrected.
         if not (self.is_noisy and self._backend.mitigate and shots >= mitigation.MIN_SHOTS):
             doubts = (mitigation.doubt_at(each, is_mitigated=False) for each in fidelities)
-            found = self._courier.run(routed, shots, seed)
+            found = self._frequencies(routed, shots, seed)
             return [Reading(f, shots, d, 1, shots) for f, d in zip(found, doubts, strict=True)]
         plan = mitigation.Plan(routed, fidelities, self._qiskit)
-        corrected = plan.correct(self._courier.run(plan.circuits, shots, seed), shots)
+        corrected = plan.correct(self._frequencies(plan.circuits, shots, seed), shots)
         counts = plan.circuits_per_reading
         return [Reading(*each, n, n * shots) for each, n in zip(corrected, counts, strict=True)]
+
+    def _frequencies(self, circuits: list[QuantumCircuit], shots: int, seed: int) -> list[Array]:
+        found = self._runner.run([Pub(circuit, shots) for circuit in circuits], seed).counts
+        totals = [
+            np.bincount(
+                [int(bits, 2) for bits in counts], [*counts.values()], 2**circuit.num_clbits
+            )
+            for circuit, (counts,) in zip(circuits, found, strict=True)
+        ]
+        return [total / total.sum() for total in totals]
 
     def _route(
         self, circuit: Circuit, gates: QuantumCircuit, check: Callable[[float], None] | None = None
@@ -123,7 +127,10 @@ class Device(Target):
         return with_measurements(placement.circuit, [placement.qubits[q] for q in circuit.measured])
 
     def _routed(self, circuit: Circuit, gates: QuantumCircuit) -> QuantumCircuit:
-        routed = self._route(circuit, gates, self._require_hope)
+        facts = list(circuit.measured), circuit.keeps_gates
+        (routed,) = self._runner.routed(
+            facts, [gates], lambda: [self._route(circuit, gates, self._require_hope)]
+        )
         self._require_hope(routing.fidelity(routed, self._qiskit))
         return routed
 
@@ -141,28 +148,6 @@ def makes_errors(backend: Any) -> bool:
     if isinstance(backend, AerSimulator):
         return not (backend.options.noise_model is None or backend.options.noise_model.is_ideal())
     return not isinstance(backend, BasicSimulator)
-
-
-class _BatchDevice(qml.devices.Device):
-    """The PennyLane device for circuits that end in `qml.probs`."""
-
-    def __init__(self, wires: int, read: Callable[..., list[Reading]]) -> None:
-        super().__init__(wires=wires)
-        self.read = read
-
-    def preprocess_transforms(self, execution_config: Any = None) -> Any:
-        """Return no transforms. Our gates have their own translation."""
-        return qml.CompilePipeline()
-
-    def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Array, ...]:
-        """Return each tape's frequencies."""
-        qubits = len(self.wires)
-        translated = [
-            (Circuit(list, qubits, list(tape.measurements[0].wires)), _translated(tape, qubits))
-            for tape in circuits
-        ]
-        readings = self.read(translated, circuits[0].shots.total_shots)
-        return tuple(np.asarray(reading.frequencies) for reading in readings)
 
 
 def _translated(tape: Any, qubits: int) -> QuantumCircuit:

@@ -1,0 +1,57 @@
+"""Keeping the angle of IBM's RZZ gate between 0 and π/2, for every row of a PUB."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Parameter, ParameterVector
+from qiskit.circuit.library import RXGate, RZGate, RZZGate
+
+from hybridqml._inputs import Array
+from hybridqml.backend.qiskit.binding import LinearMap
+
+
+class InRange:
+    """A circuit whose RZZ gates take any angle through three parameters of their own.
+
+    RZZ(θ + π) is RZZ(θ) with a Z on both qubits, and RZZ(−θ) is RZZ(θ) between two X on one.
+    """
+
+    def __init__(self, source: QuantumCircuit, columns: int, folds: bool) -> None:
+        steps = [step for step in source.data if folds and _needs_folding(step)]
+        own = iter(ParameterVector("zz", 3 * len(steps)))
+        self.circuit = source.copy_empty_like() if steps else source
+        for step in source.data if steps else ():
+            if not _needs_folding(step):
+                self.circuit.append(step, copy=False)
+                continue
+            angle, flip, turn = next(own), RXGate(next(own)), RZGate(next(own))
+            first, second = step.qubits
+            self.circuit.append(flip, [first])
+            self.circuit.append(RZZGate(angle), [first, second])
+            self.circuit.append(flip, [first])
+            self.circuit.append(turn, [first])
+            self.circuit.append(turn, [second])
+        used: Sequence[Parameter] = list(source.parameters)
+        self._used = [each.index for each in used]
+        self._angles = LinearMap([step.params[0] for step in steps], used)
+        self._order = [
+            each.index + (columns if each.vector.name == "zz" else 0)
+            for each in self.circuit.parameters
+        ]
+
+    def values(self, table: Array) -> Array:
+        """Return the values of the circuit's parameters, in their order."""
+        angles = self._angles(table[:, self._used])
+        halves = np.round(angles / np.pi)
+        rest = angles - np.pi * halves
+        own = np.stack([np.abs(rest), np.pi * (rest < 0), np.pi * (halves % 2)], axis=-1)
+        return np.hstack([table, own.reshape(len(table), -1)])[:, self._order]
+
+
+def _needs_folding(step: CircuitInstruction) -> bool:
+    return bool(
+        step.name == "rzz" and (step.is_parameterized() or not 0 <= step.params[0] <= np.pi / 2)
+    )

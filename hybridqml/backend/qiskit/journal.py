@@ -1,0 +1,134 @@
+"""A folder of jobs and routings, from which a new process goes on without paying again.
+
+An entry is a JSON file. Its name hashes the structure of a request: the device, gates, rows and
+shots. The request's angles are inside, and are compared within a tolerance, since their last bits
+depend on the processor. Each write replaces a whole file, so a kill leaves the old one or the new.
+"""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import io
+import json
+import secrets
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit, qpy
+from qiskit.circuit import ParameterExpression
+
+from hybridqml._files import make_folder, write_atomically
+from hybridqml._inputs import Array
+from hybridqml._locks import process_lock
+from hybridqml.errors import InputError
+
+_VERSION = 1
+_SAME_ANGLE = 1e-5
+
+
+class Request(NamedTuple):
+    """What identifies an entry: a hash of all that is exact, and the computed numbers."""
+
+    name: str
+    numbers: Array
+
+    @classmethod
+    def of(cls, facts: Any, circuits: Sequence[QuantumCircuit], *tables: Array) -> Request:
+        """Describe some circuits, and any rows of values for them."""
+        numbers: list[Array] = [np.ravel(table) for table in tables]
+        gates = [list(_gates_of(circuit, numbers)) for circuit in circuits]
+        text = json.dumps([facts, gates], sort_keys=True, default=str)
+        return cls(hashlib.sha256(text.encode()).hexdigest()[:24], np.concatenate([[], *numbers]))
+
+
+@dataclass
+class Entry:
+    """One file. A job's `fields` gain its `id` once it is sent, then `counts` and `finished`."""
+
+    path: Path
+    fields: dict[str, Any]
+
+    @property
+    def tag(self) -> str:
+        """A name by which the provider can find the job, if its id never reached this file."""
+        return f"hybridqml-{self.path.stem.rpartition('-')[2]}"
+
+    def update(self, **fields: Any) -> None:
+        """Write it with these fields too."""
+        self.fields |= fields
+        write_atomically({self.path: json.dumps(self.fields).encode()})
+
+
+class Journal:
+    """Hands out each entry that the folder held at the start, in the order they were written."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self._folder = make_folder(folder).resolve()
+        self._unused: dict[str, dict[Path, Array | None]] = {}
+        for path in sorted(self._folder.glob("*-*-*.json")):
+            self._unused.setdefault(path.name.partition("-")[0], {})[path] = None
+
+    def find(self, request: Request, take: bool = False) -> Entry | None:
+        """Return the first entry for this request. One that is taken is not found again."""
+        with process_lock("journal"):
+            candidates = self._unused.get(request.name, {})
+            for path in [path for path in candidates if path.exists()]:
+                if (numbers := candidates[path]) is None:
+                    numbers = candidates[path] = np.array(_read(path)["numbers"])
+                if np.allclose(numbers, request.numbers, rtol=0, atol=_SAME_ANGLE):
+                    if take:
+                        del candidates[path]
+                    return Entry(path, _read(path))
+        return None
+
+    def add(self, request: Request, **fields: Any) -> Entry:
+        """Write a new entry."""
+        name = f"{request.name}-{time.time_ns():020}-{secrets.token_hex(8)}.json"
+        entry = Entry(self._folder / name, {"version": _VERSION})
+        entry.update(numbers=request.numbers.round(7).tolist(), **fields)
+        return entry
+
+    def routed(
+        self, request: Request, route: Callable[[], list[QuantumCircuit]]
+    ) -> list[QuantumCircuit]:
+        """Return circuits as they were first routed. A new calibration would move them."""
+        if entry := self.find(request):
+            return list(qpy.load(io.BytesIO(base64.b64decode(entry.fields["circuits"]))))
+        qpy.dump(circuits := route(), buffer := io.BytesIO())
+        entry = self.add(request, circuits=base64.b64encode(buffer.getvalue()).decode())
+        self._unused.setdefault(request.name, {})[entry.path] = request.numbers
+        return circuits
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        fields = json.loads(path.read_bytes())
+        version, _ = fields["version"], fields["numbers"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is no entry of a journal. Restore it, or delete it and its job is sent again."
+        ) from error
+    if version != _VERSION:
+        raise InputError(f"{path} has format version {version}. Upgrade hybridqml to read it.")
+    return dict(fields)
+
+
+def _gates_of(circuit: QuantumCircuit, numbers: list[Array]) -> Iterator[Any]:
+    """Yield each gate's name and bits, and add its parameters to `numbers`."""
+    trial = {each: np.sqrt(2 + index) for index, each in enumerate(circuit.parameters)}
+    for step in circuit.data:
+        yield step.name, [circuit.find_bit(bit).index for bit in (*step.qubits, *step.clbits)]
+        for value in step.params:
+            if isinstance(value, QuantumCircuit):
+                yield str(step.operation.condition), list(_gates_of(value, numbers))
+            elif isinstance(value, ParameterExpression):
+                bound = value.bind({each: trial[each] for each in value.parameters})
+                numbers.append(np.array([float(bound)]))
+            else:
+                array = np.ravel(value)
+                numbers += [array.real, array.imag] if np.iscomplexobj(array) else [array]
