@@ -1,4 +1,7 @@
-"""Stand-ins for vendors' services. Their circuits run on Aer, in this process."""
+"""Stand-ins for vendors' services. Their circuits run on Aer, in this process.
+
+The benchmarks and scripts/simulator_to_hardware.py use them too.
+"""
 
 import json
 from copy import deepcopy
@@ -6,7 +9,7 @@ from pathlib import Path
 from unittest import mock
 
 from qiskit.circuit import Measure, Parameter, library
-from qiskit.primitives import BackendSamplerV2
+from qiskit.primitives import BackendEstimatorV2, BackendSamplerV2
 from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
@@ -23,30 +26,23 @@ class Service(QiskitRuntimeService):
 
     def __init__(self, failures, simulator=None):
         self.requests, self.failures, self.handles = [], list(failures), {}
-        self.simulator, self.at = simulator or AerSimulator(), lambda moment: None
+        self.simulator = simulator or AerSimulator()
+
+    def at(self, moment):
+        pass
 
     def _run(self, inputs, **request):
         self.at("sending")
         self.requests.append(request | {"inputs": inputs})
         name, seed = f"d{len(self.requests)}", (len(self.requests) - 1) * 10**6
-        done = self.results_of(inputs["pubs"], seed)
-
-        def result():
-            self.at("waiting")
-            if self.failures:
-                raise self.failures.pop(0)
-            return done
-
         tags = request["options"].get("job_tags") or []
-        self.handles[name] = mock.Mock(
-            job_id=lambda: name, result=result, status=lambda: "QUEUED", tags=tags
-        )
+        self.handles[name] = Handle(self, name, tags, self.results_of(inputs["pubs"], seed))
         self.at("sent")
         return self.handles[name]
 
     def results_of(self, pubs, seed):
-        sampler = BackendSamplerV2(backend=self.simulator, options={"seed_simulator": seed})
-        return sampler.run(pubs).result()
+        kind = BackendEstimatorV2 if hasattr(pubs[0], "observables") else BackendSamplerV2
+        return kind(backend=self.simulator, options={"seed_simulator": seed}).run(pubs).result()
 
     def job(self, job_id):
         return self.handles[job_id]
@@ -56,6 +52,35 @@ class Service(QiskitRuntimeService):
 
     def _get_api_client(self, instance=None):
         return mock.Mock(create_session=lambda *_, **__: {"id": "batch-1"})
+
+
+class Handle:
+    """A job of that service."""
+
+    def __init__(self, service, name, tags, results):
+        self.service, self.name, self.tags, self.results = service, name, tags, results
+
+    def job_id(self):
+        return self.name
+
+    def status(self):
+        return "QUEUED"
+
+    def result(self):
+        self.service.at("waiting")
+        if self.service.failures:
+            raise self.service.failures.pop(0)
+        return self.results
+
+
+class Client:
+    """Gives a device its published figures."""
+
+    def __init__(self, properties):
+        self.properties = properties
+
+    def backend_properties(self, *_, **__):
+        return deepcopy(self.properties)
 
 
 def ibm_device(
@@ -72,9 +97,8 @@ def ibm_device(
         _rename_gate(configuration, properties, "cx", "cz", keep=False)
         _rename_gate(configuration, properties, "cz", "rzz", ["theta"])
         _rename_gate(configuration, properties, "sx", "rx", ["theta"])
-    client = mock.Mock(backend_properties=lambda *_, **__: deepcopy(properties))
     decoded = configuration_from_server_data(configuration, use_fractional_gates=fractional)
-    device = IBMBackend(decoded, Service(failures, simulator), client)
+    device = IBMBackend(decoded, Service(failures, simulator), Client(properties))
     device.options.use_fractional_gates = fractional
     return device
 

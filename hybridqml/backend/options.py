@@ -115,8 +115,18 @@ class Backend:
             raise InputError(
                 "journal and max_shots are for the jobs of a Qiskit backend. Pass one."
             )
-        max_shots = None if max_shots is None else whole_number(max_shots, "max_shots")
-        self._account = Account(max_shots, None if journal is None else Journal(journal))
+        self._account = Account()
+        self.max_shots = max_shots
+        self._account.journal = None if journal is None else Journal(journal)
+
+    @property
+    def max_shots(self) -> int | None:
+        """The most shots to send in all. Set it anew to go on after it has stopped a run."""
+        return self._account.max_shots
+
+    @max_shots.setter
+    def max_shots(self, shots: int | None) -> None:
+        self._account.max_shots = None if shots is None else whole_number(shots, "max_shots")
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))

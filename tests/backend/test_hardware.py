@@ -2,6 +2,8 @@
 
 import copy
 import io
+import json
+import runpy
 import threading
 import tracemalloc
 
@@ -9,8 +11,10 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
+from problems import ROOT
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
+from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeTorino
 from random_circuits import gradient_of, model_on, value_and_gradient
 from shot_noise import assert_alike, gradients
@@ -185,6 +189,69 @@ def test_samples_shot_vectors_and_mid_circuit_results(make):
         assert counts == {"101": len(results)}
         assert results.all()
         assert len(results) == pytest.approx(shots / 2, rel=0.35)
+
+
+def conditional(angle):
+    qml.X(2), qml.H(0)
+    qml.cond(qml.measure(2), qml.IsingZZ)(angle, [0, 1])
+    return qml.expval(Y(0))
+
+
+def test_a_conditional_rzz_stays_in_range_and_is_tripled():
+    device = hq.Device(backend=ibm_device(fractional=True), mitigate=True)
+    qnode, angles = qml.QNode(conditional, device, shots=4000), np.array([-2.0, 0.5, 4.0])
+    assert qnode(angles) == pytest.approx(np.sin(angles), abs=0.08)
+    conditions = (each.get_instructions("if_else")[0] for each in hq.plan(qnode)(angles).circuits)
+    assert [each.params[0].count_ops()["rzz"] for each in conditions] == [1, 3]
+
+
+@pytest.mark.filterwarnings("ignore:The ParameterVector")
+@pytest.mark.parametrize("circuit", [conditional, lambda _: (qml.X(0), qml.expval(Z(0)))[1]])
+def test_pubs_and_results_survive_ibms_encoding(circuit):
+    def sent(content):
+        return json.loads(json.dumps(content, cls=RuntimeEncoder), cls=RuntimeDecoder)
+
+    service = (device := ibm_device(fractional=True)).service
+    results_of = service.results_of
+    service.results_of = lambda pubs, seed: sent(results_of(list(map(tuple, sent(pubs))), seed))
+    found = qml.QNode(circuit, hq.Device(backend=device, mitigate=True), shots=20)(-np.pi / 2)
+    assert found == pytest.approx(-1)
+
+
+def test_a_job_that_the_sampler_refuses_costs_nothing():
+    options = {"dynamical_decoupling": {"enable": True}}
+    backend = hq.Backend(ibm_device(), shots=100, max_shots=200, sampler_options=options)
+    with pytest.raises(hq.JobError, match="cannot be used with dynamic circuits"):
+        qml.QNode(conditional, hq.Device(backend=backend))(1.0)
+    qml.QNode(energy, hq.Device(backend=backend))(np.ones(2))
+    assert [job.id for job in backend.jobs] == ["d1"]
+
+
+def test_max_shots_can_be_raised():
+    backend = hq.Backend(ibm_device(), shots=100, max_shots=199)
+    qnode = qml.QNode(energy, hq.Device(backend=backend))
+    with pytest.raises(hq.JobError, match=r"backend\.max_shots"):
+        qnode(np.ones(2))
+    backend.max_shots += 1
+    qnode(np.ones(2))
+    assert backend.spent.shots == 200
+
+
+def test_a_race_of_a_qnode_on_hardware_is_refused_before_any_job():
+    qnode = qml.QNode(conditional, hq.Device(backend=(device := ibm_device())), shots=100)
+    with pytest.raises(hq.InputError, match="Race on a snapshot"):
+        hq.compare_schedulers(lambda: torch.rand(()), qnode, steps=2)
+    assert device.service.requests == []
+
+
+@pytest.mark.parametrize("place", ["simulator", "snapshot", "mock"])
+def test_the_script_trains_in_each_place(place, capsys):
+    script = runpy.run_path(str(ROOT / "scripts" / "simulator_to_hardware.py"))
+    losses = script["train"](backend := script["BACKENDS"][place](), steps=4)
+    assert losses[-1] < 0.9 * losses[0]
+    assert "jobs" in capsys.readouterr().out
+    if place == "mock":
+        assert len(backend.service.requests) == 8
 
 
 def test_only_a_vendors_limits_split_a_job():

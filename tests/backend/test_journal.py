@@ -2,13 +2,17 @@
 
 import itertools
 import json
+import os
+import pickle
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from problems import SAMPLES
+from problems import ROOT, SAMPLES
 from qiskit.transpiler import Target
 from qiskit_ibm_runtime import exceptions
 from vendors import Vendor, ibm_device
@@ -36,7 +40,14 @@ def circuit(angles):
     return qml.expval(qml.Z(1) + qml.X(0))
 
 
-def train(device, folder, start=(0.5, 1.0), **options):
+def dynamic(angles):
+    qml.RY(angles[0], 0), qml.H(2)
+    first, second = qml.measure(0, reset=True), qml.measure(2)
+    qml.cond(first, qml.RX)(angles[1], 1), qml.cond(first & ~second, qml.X)(0)
+    return qml.expval(qml.Z(1) + qml.Z(0))
+
+
+def train(device, folder, start=(0.5, 1.0), circuit=circuit, **options):
     backend = hq.Backend(device, shots=100, journal=folder)
     energy = qml.QNode(circuit, hq.Device(backend=backend, **options))
     angles = torch.tensor(start, dtype=torch.float64, requires_grad=True)
@@ -60,6 +71,79 @@ def test_a_kill_at_any_moment(moment, undisturbed, tmp_path):
         train(device, tmp_path, mitigate=True)
     assert train(device, tmp_path, mitigate=True) == undisturbed
     assert len(device.service.requests) == 4
+
+
+KILLED = """
+import os, pickle, sys
+from pathlib import Path
+from test_journal import dynamic, ibm_device, train
+import vendors
+
+def at(service, moment):
+    if moment == "sent" and len(service.requests) == 3:
+        Path(sys.argv[1], "service").write_bytes(pickle.dumps(service.handles))
+        os._exit(9)
+
+vendors.Service.at = at
+train(ibm_device(), sys.argv[1], circuit=dynamic, mitigate=True)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:The ParameterVector")
+def test_a_process_that_dies_before_it_has_the_id_of_a_dynamic_circuits_job(tmp_path):
+    folders = os.pathsep.join(map(str, [ROOT, ROOT / "tests", ROOT / "tests" / "backend"]))
+    command, environment = [sys.executable, "-c", KILLED, tmp_path], {"PYTHONPATH": folders}
+    assert subprocess.call(command, env=os.environ | environment) == 9
+    service = (device := ibm_device()).service
+    service.handles = pickle.loads((tmp_path / "service").read_bytes())
+    service.requests = [None] * 3
+    expected = train(ibm_device(), None, circuit=dynamic, mitigate=True)
+    assert train(device, tmp_path, circuit=dynamic, mitigate=True) == expected
+    assert len(service.requests) == 4
+
+
+def test_a_condition_is_known_by_its_meaning(tmp_path):
+    def jobs_for(combine):
+        def circuit():
+            qml.H(0), qml.H(1)
+            qml.cond(combine(qml.measure(0), qml.measure(1)), qml.X)(2)
+            return qml.expval(qml.Z(2))
+
+        backend = hq.Backend(device := ibm_device(), shots=10, journal=tmp_path)
+        qml.QNode(circuit, hq.Device(backend=backend))()
+        return len(device.service.requests)
+
+    assert [jobs_for(lambda a, b: a & ~b) for _ in range(8)] == [1] + [0] * 7
+    assert [jobs_for(lambda a, b: b & ~a), jobs_for(lambda a, b: a | ~b)] == [1, 1]
+
+
+def test_a_saved_model_reads_the_jobs_that_came_after_it(tmp_path):
+    backend = hq.Backend(ibm_device(), shots=1000, journal=tmp_path / "jobs")
+    qnode = qml.QNode(circuit, hq.Device(backend=backend, mitigate="readout"))
+    before, saved = qnode([1.0, 1.0]), pickle.dumps((qnode, backend))
+    after = [qnode([1.0, 1.0]) for _ in range(2)]
+    qnode, backend = pickle.loads(saved)
+    assert [qnode([1.0, 1.0]) for _ in range(2)] == after
+    assert before not in after
+    assert len(backend.device.service.requests) == 1
+    shutil.rmtree(tmp_path / "jobs")  # as on another machine
+    assert pickle.loads(saved)[0]([1.0, 1.0]) == pytest.approx(before, abs=0.2)
+
+
+@pytest.mark.parametrize("shots", [100, 20_000])  # fewer and more than a calibration's
+@pytest.mark.parametrize("make", [ibm_device, Vendor])
+def test_a_second_calibration_is_replayed_in_its_place(make, shots, tmp_path, monkeypatch):
+    def run(lifetimes):
+        backend = hq.Backend(make(), shots=shots, journal=tmp_path)
+        qnode = qml.QNode(circuit, hq.Device(backend=backend, mitigate="readout"))
+        for lifetime in lifetimes:
+            monkeypatch.setattr(calibration, "_LIFETIME", lifetime)
+            qnode([1.0, 1.0])
+        return [job.id for job in backend.jobs]
+
+    first = run([3600, 3600, -1, 3600])
+    assert run([3600] * 4) == run([-1] * 4) == first
 
 
 def test_new_figures_an_old_calibration_and_other_last_bits_change_nothing(tmp_path, monkeypatch):

@@ -79,7 +79,8 @@ class Plan:
         return (
             f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table><p>{self._summary()}</p>"
             "<details><summary>The first circuit</summary>"
-            f'<pre style="overflow-x: auto; white-space: pre">{drawing}</pre></details>'
+            '<pre style="overflow-x: auto; white-space: pre; line-height: 1.1">'
+            f"{drawing}</pre></details>"
         )
 
     def _rows(self) -> list[list[str]]:
@@ -137,6 +138,11 @@ def plan(qnode: qml.QNode | qml.qnn.TorchLayer) -> Callable[..., Plan]:
         return _plan_of(circuit.device, pipeline(tapes)[0])
 
     return planned
+
+
+def sends_jobs(device: Any) -> bool:
+    """Return whether a PennyLane device is one of ours on hardware."""
+    return isinstance(device, Device) and parts_of(device, [])[0].connection is not None
 
 
 def _plan_of(device: Device, tapes: Sequence[Any]) -> Plan:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from hybridqml.backend.program.dynamic import Bit
 from hybridqml.backend.program.outcomes import Outcomes, bits_in, split
 from hybridqml.backend.qiskit import mitigation, routing
 from hybridqml.backend.qiskit.fractional import InRange
-from hybridqml.backend.qiskit.jobs import Counts
+from hybridqml.backend.qiskit.jobs import Counts, JobRunner
 from hybridqml.backend.qiskit.vendors import IBM, Pub
 from hybridqml.backend.together import submit
 
@@ -40,9 +41,8 @@ class Connection:
 
     def run(self, readings: Sequence[Reading], seed: int) -> list[list[Counts]]:
         """Return the counts of each row of each PUB."""
-        runner, pubs = job_runner(self.backend), [each.pub for each in readings]
-        extra = self._calibrations_due(readings)
-        counts, finished = runner.run([*extra, *pubs], seed)
+        pubs, extra = [each.pub for each in readings], self._calibrations_due(readings)
+        counts, finished = self._runner(pubs if extra else ()).run([*extra, *pubs], seed)
         for pub in (*extra, *pubs):
             spend(self.backend, pub.rows, pub.rows * pub.shots)
         if extra and self._calibration:
@@ -65,12 +65,18 @@ class Connection:
         if known is None or not qubits:
             return []
         runner, pubs = job_runner(self.backend), [each.pub for each in readings]
-        if not known.is_due(qubits, may_be_old=True) and runner.was_sent(pubs):
-            return []
         if not (known.is_due(qubits) or runner.account.journal):
             return []
         extra = self.calibrations(qubits)
-        return extra if known.is_due(qubits) or runner.was_sent([*extra, *pubs]) else []
+        if known.is_due(qubits, may_be_old=True):
+            return extra
+        alone, calibrated = runner.first_sent(pubs), self._runner(pubs).first_sent([*extra, *pubs])
+        is_due = known.is_due(qubits) if alone == calibrated else calibrated < alone
+        return extra if is_due else []
+
+    def _runner(self, calibrated: Sequence[Pub]) -> JobRunner:
+        """A calibration may get a job of its own, so the journal notes which call it was for."""
+        return replace(job_runner(self.backend), context=calibrated[:1])
 
 
 class Hardware(Engine):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -20,20 +20,9 @@ class InRange:
     """
 
     def __init__(self, source: QuantumCircuit, columns: int, folds: bool) -> None:
-        steps = [step for step in source.data if folds and _needs_folding(step)]
+        steps = list(_out_of_range(source)) if folds else []
         own = iter(ParameterVector("zz", 3 * len(steps)))
-        self.circuit = source.copy_empty_like() if steps else source
-        for step in source.data if steps else ():
-            if not _needs_folding(step):
-                self.circuit.append(step, copy=False)
-                continue
-            angle, flip, turn = next(own), RXGate(next(own)), RZGate(next(own))
-            first, second = step.qubits
-            self.circuit.append(flip, [first])
-            self.circuit.append(RZZGate(angle), [first, second])
-            self.circuit.append(flip, [first])
-            self.circuit.append(turn, [first])
-            self.circuit.append(turn, [second])
+        self.circuit = _folded(source, own) if steps else source
         used: Sequence[Parameter] = list(source.parameters)
         self._used = [each.index for each in used]
         self._angles = LinearMap([step.params[0] for step in steps], used)
@@ -49,6 +38,34 @@ class InRange:
         rest = angles - np.pi * halves
         own = np.stack([np.abs(rest), np.pi * (rest < 0), np.pi * (halves % 2)], axis=-1)
         return np.hstack([table, own.reshape(len(table), -1)])[:, self._order]
+
+
+def _out_of_range(circuit: QuantumCircuit) -> Iterator[CircuitInstruction]:
+    for step in circuit.data:
+        if _needs_folding(step):
+            yield step
+        elif step.is_control_flow():
+            for block in step.operation.blocks:
+                yield from _out_of_range(block)
+
+
+def _folded(source: QuantumCircuit, own: Iterator[Parameter]) -> QuantumCircuit:
+    circuit = source.copy_empty_like()
+    for step in source.data:
+        if _needs_folding(step):
+            angle, flip, turn = next(own), RXGate(next(own)), RZGate(next(own))
+            first, second = step.qubits
+            circuit.append(flip, [first])
+            circuit.append(RZZGate(angle), [first, second])
+            circuit.append(flip, [first])
+            circuit.append(turn, [first])
+            circuit.append(turn, [second])
+        elif step.is_control_flow():
+            blocks = [_folded(block, own) for block in step.operation.blocks]
+            circuit.append(step.operation.replace_blocks(blocks), step.qubits, step.clbits)
+        else:
+            circuit.append(step, copy=False)
+    return circuit
 
 
 def _needs_folding(step: CircuitInstruction) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import pickle
 import time
 import warnings
@@ -115,13 +116,18 @@ class _Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class JobRunner:
-    """Runs PUBs as jobs on a device, and notes them in `jobs`. The fields are a `Backend`'s."""
+    """Runs PUBs as jobs on a device, and notes them in `jobs`. The fields are a `Backend`'s.
+
+    Attributes:
+        context: PUBs that are not sent, but tell these jobs from equal ones in the journal.
+    """
 
     vendor: Vendor
     jobs: list[Job]
     before_job: Callable[[Job], object] | None
     account: Account
     is_in_a_worker: bool = False
+    context: Sequence[Pub] = ()
 
     def run(self, pubs: Sequence[Pub], seed: int) -> Results:
         """Return the counts. An attempt that broke off is not sent again."""
@@ -146,10 +152,16 @@ class JobRunner:
         """Return how many jobs these would take."""
         return len(self._split(pubs))
 
-    def was_sent(self, pubs: Sequence[Pub]) -> bool:
-        """Return whether an attempt that broke off, or an earlier process, began on these."""
+    def first_sent(self, pubs: Sequence[Pub]) -> float:
+        """Return when an earlier process began on these, or infinity if none did.
+
+        An attempt of this process that broke off comes before all those, at 0.
+        """
         first, journal = [piece.pub for piece in self._split(pubs)[0]], self.account.journal
-        return bool(self._unused(first, []) or (journal and journal.find(self._request(first))))
+        if self._unused(first, []):
+            return 0
+        entry = journal.find(self._request(first)) if journal else None
+        return entry.written if entry else math.inf
 
     def routed(
         self,
@@ -210,7 +222,10 @@ class JobRunner:
         return None
 
     def _request(self, pubs: Sequence[Pub]) -> Request:
-        facts = self.vendor.device.name, self.vendor.options, [(p.shots, p.rows) for p in pubs]
+        pubs = [*self.context, *pubs]
+        facts = [self.vendor.device.name, self.vendor.options, [(p.shots, p.rows) for p in pubs]]
+        if self.context:
+            facts.append(len(self.context))
         tables = (pub.values for pub in pubs if pub.values is not None)
         return Request.of(facts, [pub.circuit for pub in pubs], *tables)
 
@@ -236,7 +251,7 @@ class JobRunner:
         if limit is not None and sent + job.total_shots > limit:
             raise JobError(
                 f"The next job has {job.total_shots:,} shots, and {sent:,} of max_shots={limit:,} "
-                "are spent, so it was not sent. Raise max_shots, or use fewer shots."
+                "are spent, so it was not sent. Raise backend.max_shots, or use fewer shots."
             )
 
     def _ask_permission(self, job: Job) -> None:
@@ -296,7 +311,12 @@ class JobRunner:
             job._entry = self.account.journal.add(self._request(job._pubs))
         self.jobs.append(job)
         self.account.shots_sent += job.total_shots
-        job._handle = self.vendor.submit(job._pubs, seed, job._entry.tag if job._entry else None)
+        try:
+            tag = job._entry.tag if job._entry else None
+            job._handle = self.vendor.submit(job._pubs, seed, tag)
+        except self.vendor.refusals:
+            self._withdraw(job)
+            raise
         job.id = job._handle.job_id()
         if job._entry is not None:
             job._entry.update(id=job.id)
@@ -324,6 +344,10 @@ class JobRunner:
             job._handle, job.id = found[0], found[0].job_id()
             entry.update(id=job.id)
             return
+        self._withdraw(job)
+
+    def _withdraw(self, job: Job) -> None:
+        """Take a job that the provider does not have off the list, the journal and the budget."""
         _forget(job)
         self.jobs.remove(job)
         self.account.shots_sent -= job.total_shots

@@ -10,9 +10,13 @@ from __future__ import annotations
 import base64
 import hashlib
 import io
+import itertools
 import json
+import multiprocessing
+import re
 import secrets
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +24,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit, qpy
-from qiskit.circuit import ParameterExpression
+from qiskit.circuit import Clbit, ParameterExpression
+from qiskit.circuit.classical import expr
 
 from hybridqml._files import make_folder, write_atomically
 from hybridqml._inputs import Array
@@ -29,6 +34,7 @@ from hybridqml.errors import InputError
 
 _VERSION = 1
 _SAME_ANGLE = 1e-5
+_ENTRY_NAME = re.compile(r"\w+-\d+-\w+")
 
 
 class Request(NamedTuple):
@@ -58,6 +64,11 @@ class Entry:
         """A name by which the provider can find the job, if its id never reached this file."""
         return f"hybridqml-{self.path.stem.rpartition('-')[2]}"
 
+    @property
+    def written(self) -> int:
+        """When it was first written, in nanoseconds."""
+        return int(self.path.stem.split("-")[1])
+
     def update(self, **fields: Any) -> None:
         """Write it with these fields too."""
         self.fields |= fields
@@ -69,27 +80,44 @@ class Journal:
 
     def __init__(self, folder: str | Path) -> None:
         self._folder = make_folder(folder).resolve()
+        self._used: set[str] = set()
+        self._list_unused()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # A saved run may have gone on. A worker must not take the shots of those beside it.
+        if multiprocessing.parent_process() is None:
+            self._list_unused()
+
+    def _list_unused(self) -> None:
         self._unused: dict[str, dict[Path, Array | None]] = {}
         for path in sorted(self._folder.glob("*-*-*.json")):
-            self._unused.setdefault(path.name.partition("-")[0], {})[path] = None
+            if _ENTRY_NAME.fullmatch(path.stem) and path.name not in self._used:
+                self._unused.setdefault(path.name.partition("-")[0], {})[path] = None
 
     def find(self, request: Request, take: bool = False) -> Entry | None:
         """Return the first entry for this request. One that is taken is not found again."""
         with process_lock("journal"):
             candidates = self._unused.get(request.name, {})
-            for path in [path for path in candidates if path.exists()]:
+            for path in filter(Path.exists, candidates):
                 if (numbers := candidates[path]) is None:
                     numbers = candidates[path] = np.array(_read(path)["numbers"])
                 if np.allclose(numbers, request.numbers, rtol=0, atol=_SAME_ANGLE):
                     if take:
                         del candidates[path]
+                        self._used.add(path.name)
                     return Entry(path, _read(path))
         return None
 
-    def add(self, request: Request, **fields: Any) -> Entry:
-        """Write a new entry."""
-        name = f"{request.name}-{time.time_ns():020}-{secrets.token_hex(8)}.json"
-        entry = Entry(self._folder / name, {"version": _VERSION})
+    def add(self, request: Request) -> Entry:
+        """Write the entry of a new job."""
+        entry = self._write(request)
+        self._used.add(entry.path.name)
+        return entry
+
+    def _write(self, request: Request, **fields: Any) -> Entry:
+        name = f"{request.name}-{time.time_ns():020}-{secrets.token_hex(7)}.json"
+        entry = Entry(make_folder(self._folder) / name, {"version": _VERSION})
         entry.update(numbers=request.numbers.round(7).tolist(), **fields)
         return entry
 
@@ -98,9 +126,12 @@ class Journal:
     ) -> list[QuantumCircuit]:
         """Return circuits as they were first routed. A new calibration would move them."""
         if entry := self.find(request):
-            return list(qpy.load(io.BytesIO(base64.b64decode(entry.fields["circuits"]))))
+            with process_lock("journal"), warnings.catch_warnings():
+                # Routing drops angles that have no effect, and we need only the others' indices.
+                warnings.filterwarnings("ignore", "The ParameterVector")
+                return list(qpy.load(io.BytesIO(base64.b64decode(entry.fields["circuits"]))))
         qpy.dump(circuits := route(), buffer := io.BytesIO())
-        entry = self.add(request, circuits=base64.b64encode(buffer.getvalue()).decode())
+        entry = self._write(request, circuits=base64.b64encode(buffer.getvalue()).decode())
         self._unused.setdefault(request.name, {})[entry.path] = request.numbers
         return circuits
 
@@ -118,14 +149,35 @@ def _read(path: Path) -> dict[str, Any]:
     return dict(fields)
 
 
-def _gates_of(circuit: QuantumCircuit, numbers: list[Array]) -> Iterator[Any]:
-    """Yield each gate's name and bits, and add its parameters to `numbers`."""
-    trial = {each: np.sqrt(2 + index) for index, each in enumerate(circuit.parameters)}
+def _truth_table(condition: Any, bits: Sequence[Clbit]) -> list[bool]:
+    """Return when a condition holds. Its form follows PennyLane's random ids of measurements."""
+
+    def holds(part: Any, values: dict[Clbit, bool]) -> bool:
+        if isinstance(part, tuple):
+            return bool(values[part[0]] == part[1])
+        if isinstance(part, expr.Var):
+            return values[part.var]
+        if isinstance(part, expr.Unary):  # a shape's conditions have only not, and, or
+            return not holds(part.operand, values)
+        combine = all if part.op is expr.Binary.Op.LOGIC_AND else any
+        return combine(holds(side, values) for side in (part.left, part.right))
+
+    patterns = itertools.product((False, True), repeat=len(bits))
+    return [holds(condition, dict(zip(bits, each, strict=True))) for each in patterns]
+
+
+def _gates_of(
+    circuit: QuantumCircuit, numbers: list[Array], trial: dict[Any, float] | None = None
+) -> Iterator[Any]:
+    """Yield each gate's name and bits, and add its parameters, at `trial` values, to `numbers`."""
+    trial = trial or {each: np.sqrt(2 + index) for index, each in enumerate(circuit.parameters)}
     for step in circuit.data:
-        yield step.name, [circuit.find_bit(bit).index for bit in (*step.qubits, *step.clbits)]
+        clbits = sorted(step.clbits, key=lambda bit: circuit.find_bit(bit).index)
+        yield step.name, [circuit.find_bit(bit).index for bit in (*step.qubits, *clbits)]
         for value in step.params:
             if isinstance(value, QuantumCircuit):
-                yield str(step.operation.condition), list(_gates_of(value, numbers))
+                yield _truth_table(step.operation.condition, clbits)
+                yield list(_gates_of(value, numbers, trial))
             elif isinstance(value, ParameterExpression):
                 bound = value.bind({each: trial[each] for each in value.parameters})
                 numbers.append(np.array([float(bound)]))

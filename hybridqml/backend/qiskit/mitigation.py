@@ -103,6 +103,8 @@ def tripled(routed: QuantumCircuit, fewest_qubits: int = 1) -> QuantumCircuit:
     folded = QuantumCircuit(routed.qubits, routed.clbits, *routed.cregs)
     for step in routed.data:
         gate = step.operation
+        if step.is_control_flow():
+            gate = gate.replace_blocks([tripled(block, fewest_qubits) for block in gate.blocks])
         is_kept = step.name in _FREE or gate.num_qubits < fewest_qubits
         for part in [gate] if is_kept else [gate, gate.inverse(), gate]:
             folded.append(part, step.qubits, step.clbits)

@@ -47,9 +47,15 @@ class Pub(NamedTuple):
 
 
 class Vendor:
-    """Any `BackendV2`. Its `run` gets bound circuits, with the same shots for all."""
+    """Any `BackendV2`. Its `run` gets bound circuits, with the same shots for all.
+
+    Attributes:
+        mixes_shots: Whether the circuits of one job may differ in their shots.
+        refusals: The errors of `submit` after which a job is known not to have been sent.
+    """
 
     mixes_shots = False
+    refusals: tuple[type[Exception], ...] = ()
 
     def __init__(self, device: BackendV2, options: Mapping[str, Any]) -> None:
         self.device, self.options = device, options
@@ -110,6 +116,7 @@ class IBM(Vendor):
     """IBM's Sampler, which takes PUBs as they are."""
 
     mixes_shots = True
+    refusals = (exceptions.IBMInputValueError,)  # from the Sampler's own checks
     max_shots = max_circuits = None  # IBM lists limits that it does not enforce
 
     def submit(self, pubs: Sequence[Pub], seed: int, tag: str | None) -> Any:

@@ -17,6 +17,7 @@ from torch.optim import Optimizer
 
 from hybridqml._random import seeded
 from hybridqml.backend import off_the_record
+from hybridqml.backend.device.plan import sends_jobs
 from hybridqml.compare.circuits.fingerprint import (
     cost_of_a_gradient,
     gates_of,
@@ -91,6 +92,11 @@ class CircuitTask:
         if not isinstance(self.energy, qml.QNode):
             raise InputError(
                 f"Without X and y, the loss must be a QNode, not {type(self.energy).__name__}."
+            )
+        if sends_jobs(self.energy.device):
+            raise InputError(
+                "A race is judged by the QNode's exact value, which hardware cannot give. Race on "
+                "a snapshot, such as hq.Device(backend='torino'), and train the winner on hardware."
             )
         with seeded(0):
             angles = self._new_angles()
