@@ -4,7 +4,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from random_circuits import U2, ours
+from random_circuits import U2, ours, value_and_gradient
 
 import hybridqml as hq
 
@@ -95,10 +95,11 @@ def test_a_users_groups_are_kept(kind):
     assert (found.item(), tracker.totals["executions"], tracker.totals["shots"]) == (10, 3, 300)
 
 
-def test_a_users_group_that_one_basis_cannot_read_is_split():
+def test_a_users_group_may_need_a_clifford_circuit():
     energy = qml.Hamiltonian([1.0, 2.0], [X(0) @ X(1), Z(0) @ Z(1)], grouping_type="commuting")
     bell = qml.QNode(lambda: (qml.H(0), qml.CNOT([0, 1]), qml.expval(energy))[2], ours(), shots=9)
-    assert bell() == 3
+    with qml.Tracker(bell.device) as tracker:
+        assert (bell(), tracker.totals["executions"]) == (3, 1)
 
 
 def test_wide_results_are_drawn_shot_by_shot():
@@ -126,3 +127,49 @@ def test_wide_results_are_drawn_shot_by_shot():
 def test_a_matrix_that_is_not_finite_is_refused(gate, observable):
     with np.errstate(invalid="ignore"), pytest.raises(hq.InputError, match="NaN or an infinite"):
         qml.QNode(lambda: (gate(), qml.expval(observable))[1], ours())()
+
+
+def random_energy(seed, qubits=4, terms=40):
+    rng = np.random.default_rng(seed)
+    letters = rng.choice(list("IXYZ"), (terms, qubits))
+    return qml.dot(
+        rng.normal(size=terms) ** 3, [qml.pauli.string_to_pauli_word("".join(w)) for w in letters]
+    )
+
+
+def ansatz(angles, energy):
+    qml.AngleEmbedding(angles, range(4), rotation="Y")
+    qml.StronglyEntanglingLayers(np.full((1, 4, 3), 0.7), range(4))
+    return qml.expval(energy)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_commuting_groups_are_fewer_and_give_the_same_results(seed):
+    energy, found, counts = random_energy(seed), [], []
+    for device in (ours(grouping="commuting"), ours(), qml.device("default.qubit")):
+        with qml.Tracker(device) as tracker:
+            found.append(
+                np.concatenate(
+                    value_and_gradient(lambda a: ansatz(a, energy), device, np.arange(4.0))
+                )
+            )
+        counts.append(tracker.history["executions"][0])
+    assert found[0] == pytest.approx(found[2], abs=1e-8)
+    assert counts[0] < 0.7 * counts[1]
+
+
+def test_shots_by_variance_keep_the_total_and_the_mean_and_cut_the_noise():
+    energy, rows = random_energy(0), np.tile(np.arange(4.0), (200, 1))
+    exact = value_and_gradient(lambda a: ansatz(a, energy), "default.qubit", rows)
+    errors, totals = [], []
+    for allocation in ("equal", "variance"):
+        device = ours(seed=0, grouping="commuting", allocation=allocation)
+        qml.QNode(ansatz, device, shots=100)(rows[0], energy)
+        with qml.Tracker(device) as tracker:
+            found = value_and_gradient(lambda a: ansatz(a, energy), device, rows, shots=100)
+        errors.append([a - b for a, b in zip(found, exact, strict=True)])
+        totals.append(tracker.totals["shots"])
+    assert totals[0] == totals[1]
+    for equal, shared in zip(*errors, strict=True):
+        assert shared.std() < 0.85 * equal.std()
+        assert abs(shared.mean()) < 4 * shared.std() / np.sqrt(len(shared))

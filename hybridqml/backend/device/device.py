@@ -18,6 +18,7 @@ from qiskit_aer.noise import NoiseModel
 from hybridqml._inputs import whole_number
 from hybridqml.backend.circuit import off_the_record
 from hybridqml.backend.device import plugin_keywords
+from hybridqml.backend.device.allocation import Allocation
 from hybridqml.backend.device.execution import Batch, Gradient, run_together
 from hybridqml.backend.device.preprocess import Pipeline, memo_of, prepare, without_trained
 from hybridqml.backend.device.selection import Engines
@@ -33,7 +34,7 @@ from hybridqml.backend.seeds import Stream
 from hybridqml.backend.together import together
 from hybridqml.errors import InputError
 
-_SHARED_KEYWORDS = ("mitigate", "initial_layout")
+_SHARED_KEYWORDS = ("mitigate", "initial_layout", "grouping", "allocation")
 _OWN_METHODS = ("best", "parameter-shift", "device")
 _OWN_INTERFACES = (Interface.TORCH, Interface.AUTOGRAD, Interface.NUMPY, Interface.AUTO)
 
@@ -57,6 +58,10 @@ class Device(qml.devices.Device):
         gradient_noise: `"normal"` draws a gradient's shot noise with the right mean and
             covariance, from one backward sweep. `"sampled"` draws real counts for every shifted
             circuit. `"auto"` samples below 100 shots. Values are always sampled.
+        grouping: `"qubitwise"` reads terms together if they commute on each qubit. `"commuting"`
+            does so for any that commute, in far fewer groups, each after a Clifford circuit.
+        allocation: `"equal"` gives each group the QNode's shots. `"variance"` shares the same total
+            by the groups' standard deviations in earlier calls.
         max_qubits: The widest state to simulate. Noise needs a density matrix, which halves it.
             Past that half, each shot's errors are drawn on a state vector, which is far slower.
 
@@ -83,6 +88,8 @@ class Device(qml.devices.Device):
         mitigate: bool | str = False,
         initial_layout: Sequence[int] | Mapping[Any, int] | None = None,
         gradient_noise: str = "auto",
+        grouping: str = "qubitwise",
+        allocation: str = "equal",
         max_qubits: int = MAX_QUBITS,
     ) -> None:
         super().__init__(wires=wires, shots=shots)
@@ -90,9 +97,18 @@ class Device(qml.devices.Device):
             seed = backend.seed
         self._seed = None if seed is None else whole_number(seed, "seed", minimum=0)
         self._settings = Settings.checked(
-            self.wires, noise_model, backend, mitigate, initial_layout, gradient_noise, max_qubits
+            self.wires,
+            noise_model,
+            backend,
+            mitigate,
+            initial_layout,
+            gradient_noise,
+            grouping,
+            allocation,
+            max_qubits,
         )
         self._stream, self._engines = Stream(self._seed), Engines(self._settings)
+        self._allocations: dict[Any, Allocation] = {}
 
     @property
     def name(self) -> str:
@@ -227,8 +243,12 @@ class Device(qml.devices.Device):
             )
             key = *map(id, tape.measurements), bool(tape.shots), wires, selection
             if key not in readouts:
-                readouts[key] = Readout(tape.measurements, bool(tape.shots), wires, selection)
+                readouts[key] = Readout(
+                    tape.measurements, bool(tape.shots), wires, selection, self._settings.grouping
+                )
             batch = Batch(tape, wires, readouts[key])
+        if self._settings.allocation == "variance":
+            batch.allocate(self._allocations)
         if memo is not None:
             memo.gradient = Gradient(batch, memo.slots, self._settings.may_sweep(batch.entries))
         return batch
@@ -240,7 +260,7 @@ class Device(qml.devices.Device):
     def _reseeded(self, seed: int) -> Self:
         """Return a device with other shots and its own tracker, which shares the engines."""
         fresh = copy.copy(self)
-        fresh._seed, fresh._stream = seed, Stream(seed)
+        fresh._seed, fresh._stream, fresh._allocations = seed, Stream(seed), {}
         if self._settings.noise_levels and self._settings.hardware is None:
             fresh._engines = Engines(self._settings)  # a calibration has shots of its own
         fresh.tracker = qml.Tracker()
@@ -311,7 +331,7 @@ class AerDevice(Device):
             state = dict(state)
             fields = (state.pop(name) for name in ("_noise_model", "_backend", "_max_qubits"))
             state["_settings"] = Settings(*fields, gradient_noise="sampled", on_aer=True)  # type: ignore[misc]
-            state["_engines"] = Engines(state["_settings"])
+            state["_engines"], state["_allocations"] = Engines(state["_settings"]), {}
             state["_stream"] = Stream(state["_seed"])
             state["_stream"].position = state.pop("_position")
         super().__setstate__(state)

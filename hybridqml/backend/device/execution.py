@@ -14,6 +14,7 @@ from pennylane.measurements import CountsMP
 from hybridqml._inputs import Array
 from hybridqml._progress import progress_bar
 from hybridqml.backend.circuit import off_the_record
+from hybridqml.backend.device.allocation import Allocation
 from hybridqml.backend.engines.engine import (
     Cotangent,
     Engine,
@@ -50,6 +51,20 @@ class Batch:
         self.seconds_per_row = 0.0  # as they were run
         self.entries: tuple[int | None, ...] = tuple(tape.shots) or (None,)
         self.shots: Shots = (self.entries,) * len(bases)
+        self.gradient_shots = self.shots
+        self.allocation: Allocation | None = None
+        self.coefficients: Array | None = None
+
+    def allocate(self, allocations: dict[Any, Allocation]) -> None:
+        """Share the shots among the groups by their variances, if the measurements allow it."""
+        entries = [count for count in self.entries if count]
+        if not entries or (coefficients := self.readout.coefficients()) is None:
+            return
+        self.coefficients, groups = coefficients, self.readout.groups
+        self.allocation = allocations.setdefault(self.experiment.bases, Allocation())
+        mixed = np.array([np.sum(coefficients[:, group.columns] ** 2) for group in groups])
+        self.shots = self.allocation.for_values(mixed, entries)
+        self.gradient_shots = self.allocation.for_gradients(mixed, entries)
 
     def cost_of(self, rows: int, engine: Engine) -> dict[str, int]:
         """Return the circuits and shots that hardware would run for so many rows."""
@@ -77,6 +92,7 @@ class _Reading:
         self._batch, self._rows, self._generator = batch, rows, generator
         shape = len(batch.entries), rows.stop - rows.start, batch.readout.size
         self._moments = np.empty(shape)
+        self._variances = np.zeros(len(batch.shots))
         self._found: list[dict[int, Any]] = [{} for _ in batch.entries]
 
     def add(self, basis: int, entries: Sequence[Outcomes]) -> None:
@@ -87,6 +103,9 @@ class _Reading:
         for outcomes, moments, found in zip(entries, self._moments, self._found, strict=True):
             own = outcomes.rows(self._rows)
             moments[:, group.columns] = group.moments(own)
+            if self._batch.coefficients is not None:
+                variance = group.variance(own, self._batch.coefficients)
+                self._variances[basis] += variance / len(entries)
             rows = group.accepted(own).samples(self._generator) if sampled else []
             for index in sampled:
                 found[index] = [readout.from_samples(index, bits) for bits in rows]
@@ -103,6 +122,8 @@ class _Reading:
     def results(self) -> list[list[Any]]:
         """Return the results, for each entry of the shot vector and each measurement."""
         readout = self._batch.readout
+        if self._batch.allocation:
+            self._batch.allocation.learn(self._variances)
         return [
             [
                 found[index] if index in found else readout.result(index, moments)
@@ -203,7 +224,7 @@ class Gradient:
     def _by_sweep(
         self, engine: Sweeper, rows: Array, cotangent: Cotangent, generator: Any
     ) -> Array:
-        found, table, shots = [], self.batch.table[rows], self.batch.shots
+        found, table, shots = [], self.batch.table[rows], self.batch.gradient_shots
         with progress_bar("Differentiating", len(rows), "circuit") as bar:
             for start in range(0, len(rows), engine.rows_at_once):
                 part = slice(start, start + engine.rows_at_once)
@@ -234,7 +255,7 @@ class Gradient:
                 f"about {hours:.1f} hours. Use fewer shots or rows, or diff_method='spsa'.",
                 stacklevel=1,
             )
-        runs = engine.run_shifted(batch.table[rows[new]], shifts, batch.shots, generator)
+        runs = engine.run_shifted(batch.table[rows[new]], shifts, batch.gradient_shots, generator)
         with progress_bar("Shifting", len(new) * len(shifts), "circuit") as bar:
             for places, which, run in runs:
                 moments = moments_of(cotangent.groups, run)

@@ -62,6 +62,8 @@ class Settings:
     noise_levels: int = 0
     initial_layout: Mapping[Any, int] | None = None
     default_shots: int | None = None
+    grouping: str = "qubitwise"
+    allocation: str = "equal"
     on_aer: bool = False
 
     @classmethod
@@ -73,6 +75,8 @@ class Settings:
         mitigate: bool | str,
         initial_layout: Any,
         gradient_noise: str,
+        grouping: str,
+        allocation: str,
         max_qubits: int,
     ) -> Settings:
         """Return the settings for a user's arguments."""
@@ -103,6 +107,8 @@ class Settings:
             0 if noise_model is None and backend is None else _NOISE_LEVELS[mitigate],
             None if initial_layout is None else _checked_layout(initial_layout, wires, backend),
             default_shots,
+            one_of(grouping, "grouping", ("qubitwise", "commuting")),
+            one_of(allocation, "allocation", ("equal", "variance")),
         )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Settings:

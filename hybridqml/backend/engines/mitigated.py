@@ -42,6 +42,9 @@ class _Extrapolated:
     def means(self, parities: Parities) -> Array:
         return self._combined(lambda each: each.means(parities))
 
+    def variances(self, parities: Parities, weights: Array) -> Array:
+        return self.levels[0].variances(parities, weights)
+
     def marginal(self, places: Sequence[int]) -> Array:
         return self._combined(lambda each: each.marginal(places))
 

@@ -12,6 +12,7 @@ import pennylane as qml
 from pennylane.pauli import PauliWord
 
 from hybridqml._inputs import Array
+from hybridqml.backend.program.commuting import diagonal_form, sorted_insertion
 from hybridqml.backend.program.decompose import elementary
 from hybridqml.backend.program.observables import diagonalised, share_a_basis
 from hybridqml.backend.program.outcomes import Outcomes, Parities, indicator, spread
@@ -48,12 +49,14 @@ class Request(NamedTuple):
         words: The Pauli words whose means it needs.
         marginal: The wires whose joint frequencies it needs, if any.
         is_apart: It is one of the user's own groups, and joins no earlier basis.
+        images: If a Clifford circuit is to read the words, what each becomes, and its sign.
     """
 
     axes: tuple[tuple[Hashable, str | Basis], ...]
     words: tuple[PauliWord, ...] = ()
     marginal: tuple[Hashable, ...] | None = None
     is_apart: bool = False
+    images: tuple[tuple[PauliWord, int], ...] = ()
 
 
 class Group:
@@ -74,7 +77,10 @@ class Group:
         self._selection = self.places_of(wire for wire, _ in selection), [b for _, b in selection]
         words = [PauliWord({})] if selection else []
         words += dict.fromkeys(word for request in requests for word in request.words)
-        self._parities = self._parities_of(words)
+        image_of = {w: i for r in requests for w, i in zip(r.words, r.images, strict=False)}
+        images = [image_of.get(word, (word, 1)) for word in words]
+        self._parities = self._parities_of([image for image, _ in images])
+        self._signs = np.array([sign for _, sign in images])
         self.column_of = {word: start + index for index, word in enumerate(words)}
         self.columns_of: dict[tuple[Hashable, ...], slice] = {}
         stop = start + len(words)
@@ -100,17 +106,24 @@ class Group:
         """Return the moments of each row."""
         outcomes = self.accepted(outcomes)
         marginals = [outcomes.marginal(self.places_of(wires)) for wires in self.columns_of]
-        return np.hstack([outcomes.means(self._parities), *marginals])
+        return np.hstack([self._signs * outcomes.means(self._parities), *marginals])
 
     def eigenvalues(self, slopes: Array) -> Array:
         """Return what each outcome adds to the sum of all groups' moments with these slopes."""
-        start = self.columns.start
-        values = self._parities.weighted_sum(slopes[:, start : start + len(self._parities)])
+        values = self._parities.weighted_sum(self._of_words(slopes))
         for wires, columns in self.columns_of.items():
             values += spread(slopes[:, columns], self.places_of(wires), len(self.basis.wires))
         if self._selection[0]:
             values *= indicator(*self._selection, len(self.basis.wires))
         return values
+
+    def variance(self, outcomes: Outcomes, slopes: Array) -> float:
+        """Return the variance of its words' sum with one row of slopes, in one shot."""
+        return float(outcomes.variances(self._parities, self._of_words(slopes)[0]).mean())
+
+    def _of_words(self, slopes: Array) -> Array:
+        start = self.columns.start
+        return self._signs * slopes[:, start : start + len(self._parities)]
 
 
 class Grouping(NamedTuple):
@@ -127,6 +140,7 @@ def grouped(
     words: tuple[PauliWord, ...],
     wires: tuple[Hashable, ...],
     selection: Selection,
+    grouping: str,
 ) -> Grouping:
     """Give each request the first basis that suits it, and fit the free words in after them."""
     settings: list[tuple[Axes, list[Request]]] = []
@@ -145,8 +159,12 @@ def grouped(
     homes = tuple(place(request) or 0 for request in requests)
     placed = {word for request in requests for word in request.words}
     left = [w for w in words if w not in placed and place(request_for([w]), False) is None]
-    for group in _qubit_wise_commuting(left):
-        place(request_for(group, is_apart=True))
+    if left and grouping == "commuting":
+        for group in sorted_insertion(left):
+            place(_request_apart(group))
+    else:
+        for group in _qubit_wise_commuting(left):
+            place(request_for(group, is_apart=True))
     groups: list[Group] = []
     for axes, members in settings:
         start = groups[-1].columns.stop if groups else 0
@@ -164,9 +182,21 @@ def request_for(words: Sequence[PauliWord], is_apart: bool = False) -> Request:
 
 @lru_cache(maxsize=1024)
 def requests_for_own_group(words: tuple[PauliWord, ...]) -> list[Request]:
-    """Return the request for one of the user's groups, or several if one basis cannot read it."""
-    parts = [words] if share_a_basis(words) else _qubit_wise_commuting(words)
-    return [request_for(part, is_apart=True) for part in parts if part]
+    """Return the request for one of the user's groups, or several if its words do not commute."""
+    if not words:
+        return []
+    parts = [words] if share_a_basis(words) else sorted_insertion(words)
+    return list(map(_request_apart, parts))
+
+
+def _request_apart(words: Sequence[PauliWord]) -> Request:
+    """Return the request for words that commute, with a Clifford circuit only if they need one."""
+    if share_a_basis(words):
+        return request_for(words, is_apart=True)
+    gates, images = diagonal_form(words)
+    wires = list({wire: None for word in words for wire in word})
+    axes = dict.fromkeys(wires, Basis.after(gates, wires))
+    return Request(tuple(axes.items()), tuple(words), is_apart=True, images=tuple(images))
 
 
 def axes_and_eigenvalues(observable: Any) -> tuple[Axes, Array]:

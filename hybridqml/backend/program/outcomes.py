@@ -70,6 +70,9 @@ class Outcomes(Protocol):
     def means(self, parities: Parities) -> Array:
         """Return each product's mean."""
 
+    def variances(self, parities: Parities, weights: Array) -> Array:
+        """Return the variance of the products' weighted sum, before any correction."""
+
     def marginal(self, places: Sequence[int]) -> Array:
         """Return the frequencies of some of the wires, in the order given."""
 
@@ -97,6 +100,11 @@ class Frequencies:
     def means(self, parities: Parities) -> Array:
         """Return each product's mean."""
         return parities.means(self.table)
+
+    def variances(self, parities: Parities, weights: Array) -> Array:
+        """Return the variance of the products' weighted sum."""
+        (values,) = parities.weighted_sum(weights[None])
+        return self.table @ values**2 - (self.table @ values) ** 2
 
     def marginal(self, places: Sequence[int]) -> Array:
         """Return the frequencies of some of the wires, in the order given."""
@@ -155,6 +163,11 @@ class BitStrings:
             values = signs[np.arange(len(signs)), bits]
             means[row] = [shares @ values[:, mask].prod(axis=1) for mask in parities.masks]
         return means
+
+    def variances(self, parities: Parities, weights: Array) -> Array:
+        """Return the variance of the products' weighted sum, before any correction."""
+        values = np.array([parities.signs_of(bits) @ weights for bits in self.bits])
+        return np.vecdot(self.shares, values**2) - np.vecdot(self.shares, values) ** 2
 
     def marginal(self, places: Sequence[int]) -> Array:
         """Return the frequencies of some of the wires, in the order given."""

@@ -74,6 +74,7 @@ class Readout:
         has_shots: bool,
         wires: Sequence[Any],
         selection: Selection,
+        grouping: str,
     ) -> None:
         self.measurements, self._is_selected = list(measurements), bool(selection)
         self._has_shots = has_shots
@@ -90,11 +91,14 @@ class Readout:
             if index not in self.states
         }
         free = (terms.words for terms in self._terms.values() if terms.request is None)
-        words = tuple({word: None for each in free for word in each if word})
+        weights = {word: abs(value) for each in free for word, value in each.items() if word}
+        words = tuple(weights)
+        if grouping == "commuting":  # the rounding keeps equal weights in one order on any machine
+            words = tuple(sorted(words, key=lambda word: -round(weights[word], 10)))
         if self._terms and not (words or self._requests):  # a constant still takes one circuit
             self._add(Request(()))
         self.groups, self._homes, self._column_of = grouped(
-            tuple(self._requests), words, tuple(wires), selection
+            tuple(self._requests), words, tuple(wires), selection, grouping
         )
         self.size = self.groups[-1].columns.stop if self.groups else 0
         self.samples = {
@@ -102,6 +106,13 @@ class Readout:
             for index, terms in self._terms.items()
             if not isinstance(measurements[index], OF_MOMENTS)
         }
+
+    def coefficients(self) -> Array | None:
+        """Return each moment's coefficient as one row, if all results are sums of Pauli words."""
+        is_sum = (isinstance(each, ExpectationMP) for each in self.measurements)
+        if self._is_selected or not all(is_sum) or any(t.tables for t in self._terms.values()):
+            return None
+        return self.slopes(dict.fromkeys(self._terms, np.ones((1, 1))), 1, np.empty(0))
 
     def conditioned(self, moments: Array) -> Array:
         """Return the moments of the shots that pass any postselection."""
