@@ -8,17 +8,19 @@ nav:
       - 1. Train a circuit: notebooks/7-variational.ipynb
       - 2. Train a hybrid model: notebooks/9-hybrid-model.ipynb
       - 3. Read digits with 16 qubits: notebooks/11-digits.ipynb
-      - 4. Rates for any model: notebooks/0-any-model.ipynb
-      - 5. The thesis's scheduler: notebooks/1-scheduler.ipynb
-      - 6. A rule of your own: notebooks/8-own-rule.ipynb
-      - 7. HHL, stage by stage: notebooks/2-hhl.ipynb
-      - 8. Regression by HHL: notebooks/3-regression.ipynb
-      - 9. Structured systems: notebooks/6-structured.ipynb
-      - 10. Noise and devices: notebooks/10-noise-and-devices.ipynb
-      - 11. Grover search: notebooks/4-edge-detector.ipynb
-      - 12. Quantum PCA: notebooks/5-pca.ipynb
+      - 4. A molecule on a budget: notebooks/12-molecule.ipynb
+      - 5. Rates for any model: notebooks/0-any-model.ipynb
+      - 6. The thesis's scheduler: notebooks/1-scheduler.ipynb
+      - 7. A rule of your own: notebooks/8-own-rule.ipynb
+      - 8. HHL, stage by stage: notebooks/2-hhl.ipynb
+      - 9. Regression by HHL: notebooks/3-regression.ipynb
+      - 10. Structured systems: notebooks/6-structured.ipynb
+      - 11. Noise and devices: notebooks/10-noise-and-devices.ipynb
+      - 12. Grover search: notebooks/4-edge-detector.ipynb
+      - 13. Quantum PCA: notebooks/5-pca.ipynb
   - Guides:
       - own-circuits.md
+      - minimize.md
       - noise.md
       - hardware.md
       - overlap.md

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from hybridqml.optim.layerwise.groups import layer_groups
     from hybridqml.optim.layerwise.scheduler import QuantumLayerwiseLR
     from hybridqml.optim.least_squares import LeastSquares
+    from hybridqml.optim.natural.minimize import minimize
+    from hybridqml.optim.natural.optimizer import QuantumNaturalGradient
     from hybridqml.optim.overlap.scheduler import QuantumOverlapLR
     from hybridqml.optim.polyak import QuantumPolyakLR
     from hybridqml.pca.estimator import QuantumPCA
@@ -61,6 +63,7 @@ __all__ = [
     "LimitError",
     "QuantumAdaptiveLR",
     "QuantumLayerwiseLR",
+    "QuantumNaturalGradient",
     "QuantumOverlapLR",
     "QuantumPCA",
     "QuantumPolyakLR",
@@ -72,6 +75,7 @@ __all__ = [
     "compare_schedulers",
     "layer_groups",
     "lstsq",
+    "minimize",
     "plan",
     "plot_probabilities",
     "purity",
@@ -93,6 +97,7 @@ _MODULES = {
     "QSVT": "linalg.qsvt.solver",
     "QuantumAdaptiveLR": "optim.adaptive",
     "QuantumLayerwiseLR": "optim.layerwise.scheduler",
+    "QuantumNaturalGradient": "optim.natural.optimizer",
     "QuantumOverlapLR": "optim.overlap.scheduler",
     "QuantumPCA": "pca.estimator",
     "QuantumPolyakLR": "optim.polyak",
@@ -103,6 +108,7 @@ _MODULES = {
     "compare_schedulers": "compare.race",
     "layer_groups": "optim.layerwise.groups",
     "lstsq": "linalg.least_squares",
+    "minimize": "optim.natural.minimize",
     "plan": "backend.device.plan",
     "plot_probabilities": "qbnn.plots",
     "purity": "pca.purity",

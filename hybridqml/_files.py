@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import re
 import secrets
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SIGNED_NUMBER = re.compile(r"[+-][.,]?\d[\d.,]*([eE][+-]?\d+)?%?")
 
 
 def make_folder(path: str | Path) -> Path:
@@ -70,7 +72,7 @@ def printable(text: object) -> str:
 
 
 def _defused(cell: object) -> object:
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or _SIGNED_NUMBER.fullmatch(cell):  # -1 is no formula
         return cell
     # Python quotes a cell only for the line ending in use, and a bare carriage return ends a row.
     return "'" * cell.startswith(_FORMULA_STARTS) + cell.replace("\r", "\\r")

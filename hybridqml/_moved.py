@@ -11,7 +11,9 @@ from typing import Any
 _MOVED = {
     "backend.aer_device.device": "backend.device.device",
     "backend.jobs": "backend.qiskit.jobs",
+    "optim.overlap.subject": "optim.geometry.circuit",
 }
+_RENAMED = {"Subject": "TrainedCircuit"}
 
 
 class _Moved(ModuleType):
@@ -21,7 +23,7 @@ class _Moved(ModuleType):
         old = self.__name__.removeprefix("hybridqml.")
         if old not in _MOVED or not name[0].isupper():
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"hybridqml.{_MOVED[old]}"), name)
+        return getattr(import_module(f"hybridqml.{_MOVED[old]}"), _RENAMED.get(name, name))
 
 
 def register_old_modules() -> None:

@@ -7,7 +7,6 @@ import os
 import re
 import sys
 import tempfile
-from collections import UserString
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -15,15 +14,13 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from hybridqml._files import csv_bytes, make_folder, write_atomically
+from hybridqml._files import make_folder, write_atomically
 from hybridqml.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
+    pass
 
 IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
-
-_SIGNED_NUMBER = re.compile(r"[+-][.,]?\d[\d.,]*([eE][+-]?\d+)?%?")
 
 
 def say(message: str) -> None:
@@ -93,19 +90,6 @@ def check_writable(path: Path, is_folder: bool) -> None:
                     Path(trial, name).touch()
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --out.") from error
-
-
-def labelled_csv(frame: pd.DataFrame) -> bytes:
-    """Return CSV in which a label such as -1 or +1.50 stays as it is, for it is no formula."""
-
-    def kept(cell: object) -> object:
-        # `csv_bytes` puts a quote before a `str` that begins with a sign.
-        return (
-            UserString(cell) if isinstance(cell, str) and _SIGNED_NUMBER.fullmatch(cell) else cell
-        )
-
-    texts = frame.select_dtypes(exclude="number")
-    return csv_bytes(frame.assign(**{name: texts[name].astype(object).map(kept) for name in texts}))
 
 
 def save_files(folder: Path, files: dict[str, bytes]) -> None:

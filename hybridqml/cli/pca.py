@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from hybridqml._files import image_bytes
+from hybridqml._files import csv_bytes, image_bytes
 from hybridqml.cli import output, shared
 from hybridqml.tables.options import ReadOptions
 
@@ -97,7 +97,7 @@ def pca(
         tables = loadings, _with_rows(pd.DataFrame(model.transform(X), columns=names), X, labels)
         figures = model.plot_histogram(), model.plot_projection(X, colours)
         contents = (
-            *map(output.labelled_csv, tables),
+            *map(csv_bytes, tables),
             *(image_bytes(figure, "png") for figure in figures),
         )
         output.save_files(out, dict(zip(_FILES, contents, strict=True)))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hybridqml._files import printable
+from hybridqml._files import csv_bytes, printable
 from hybridqml.cli import bits, output, qbnn_report, shared
 from hybridqml.cli.qbnn_folder import FILES
 from hybridqml.errors import InputError
@@ -84,7 +84,7 @@ def apply_saved(
         if len(columns) == 1 or len(headings) != len(columns):
             headings = ["predicted", *(f"predicted {n + 1}" for n in range(1, len(columns)))]
         frame = pd.DataFrame({"row": X.index, **dict(zip(headings, columns, strict=True))})
-        output.save_files(out.parent, {out.name: output.labelled_csv(frame)})
+        output.save_files(out.parent, {out.name: csv_bytes(frame)})
 
 
 def _features(

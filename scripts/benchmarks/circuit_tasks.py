@@ -35,13 +35,16 @@ class Problem:
         return float(np.linalg.eigvalsh(qml.matrix(self.observable))[0])
 
 
-def _pairs(kind: Any, edges: Any, weights: Any = None) -> Any:
+def pairs(kind: Any, edges: Any, weights: Any = None) -> Any:
+    """Return the sum of one Pauli operator on both ends of each edge."""
     edges = list(edges)
     weights = np.ones(len(edges)) if weights is None else weights
     return qml.dot(list(weights), [kind(a) @ kind(b) for a, b in edges])
 
 
-def _layered(qubits: int, layers: int, axes: tuple = (qml.RY,), link: Any = qml.CNOT) -> Callable:
+def layered(qubits: int, layers: int, axes: tuple = (qml.RY,), link: Any = qml.CNOT) -> Callable:
+    """Return layers of rotations, with a chain of two-qubit gates between them."""
+
     def gates(angles: Any) -> None:
         index = iter(range(qubits * layers * len(axes)))
         for layer in range(layers):
@@ -56,8 +59,8 @@ def _layered(qubits: int, layers: int, axes: tuple = (qml.RY,), link: Any = qml.
 
 def ising() -> Problem:
     """A transverse-field chain of six, with four layers of RY and CNOT."""
-    energy = -_pairs(qml.Z, pairwise(range(6))) - qml.sum(*map(qml.X, range(6)))
-    return Problem(_layered(6, 4), energy, 6, 24)
+    energy = -pairs(qml.Z, pairwise(range(6))) - qml.sum(*map(qml.X, range(6)))
+    return Problem(layered(6, 4), energy, 6, 24)
 
 
 def heisenberg() -> Problem:
@@ -72,7 +75,7 @@ def heisenberg() -> Problem:
                 qml.IsingXY(-2 * angles[..., 2 * step], bond)
                 qml.IsingZZ(angles[..., 2 * step + 1], bond)
 
-    return Problem(gates, qml.sum(*(_pairs(k, bonds) for k in (qml.X, qml.Y, qml.Z))), 6, 16, 0.3)
+    return Problem(gates, qml.sum(*(pairs(k, bonds) for k in (qml.X, qml.Y, qml.Z))), 6, 16, 0.3)
 
 
 def _maxcut(heaviest: float, depth: int, seed: int, nodes: int = 7) -> Problem:
@@ -89,7 +92,7 @@ def _maxcut(heaviest: float, depth: int, seed: int, nodes: int = 7) -> Problem:
             for wire in range(nodes):
                 qml.RX(2 * angles[..., 2 * layer + 1], wire)
 
-    return Problem(gates, _pairs(qml.Z, edges, weights / 2), nodes, 2 * depth, 0.1)
+    return Problem(gates, pairs(qml.Z, edges, weights / 2), nodes, 2 * depth, 0.1)
 
 
 def heavy_maxcut() -> Problem:
@@ -105,23 +108,30 @@ def maxcut() -> Problem:
 def couplings() -> Problem:
     """Random couplings on five qubits, with 50 angles."""
     rng, edges = np.random.default_rng(0), list(combinations(range(5), 2))
-    energy = qml.sum(*(_pairs(kind, edges, rng.normal(size=10)) for kind in (qml.X, qml.Y, qml.Z)))
-    return Problem(_layered(5, 5, (qml.RY, qml.RZ), qml.CZ), energy, 5, 50)
+    energy = qml.sum(*(pairs(kind, edges, rng.normal(size=10)) for kind in (qml.X, qml.Y, qml.Z)))
+    return Problem(layered(5, 5, (qml.RY, qml.RZ), qml.CZ), energy, 5, 50)
 
 
 def _molecule(places: list, charge: int) -> Problem:
-    molecule = qml.qchem.Molecule(["H"] * len(places), np.array(places), charge=charge)
-    energy, qubits = qml.qchem.molecular_hamiltonian(molecule)
-    singles, doubles = qml.qchem.excitations(2, qubits)
+    return molecule_problem(
+        qml.qchem.Molecule(["H"] * len(places), np.array(places), charge=charge)
+    )
+
+
+def molecule_problem(molecule: Any, electrons: int = 2, **active_space: int) -> Problem:
+    """Return singles and doubles of so many electrons, from Hartree–Fock."""
+    energy, qubits = qml.qchem.molecular_hamiltonian(molecule, **active_space)
+    singles, doubles = qml.qchem.excitations(electrons, qubits)
 
     def gates(angles: Any) -> None:
-        qml.X(0), qml.X(1)
+        for wire in range(electrons):
+            qml.X(wire)
         for index, wires in enumerate(doubles + singles):
             kind = qml.DoubleExcitation if len(wires) == 4 else qml.SingleExcitation
             kind(angles[..., index], wires)
 
-    two = [state for state in range(2**qubits) if state.bit_count() == 2]
-    lowest = np.linalg.eigvalsh(qml.matrix(energy, range(qubits))[np.ix_(two, two)])[0]
+    kept = [state for state in range(2**qubits) if state.bit_count() == electrons]
+    lowest = np.linalg.eigvalsh(energy.sparse_matrix(range(qubits))[kept][:, kept].toarray())[0]
     return Problem(gates, energy, qubits, len(singles + doubles), 0.0, lowest=float(lowest))
 
 
@@ -138,7 +148,7 @@ def h3() -> Problem:
 def hubbard() -> Problem:
     """Three sites with two electrons and U = 4, with three layers of hops and phases."""
     hops = [(0, 1), (1, 2), (3, 4), (4, 5)]
-    energy = -0.5 * (_pairs(qml.X, hops) + _pairs(qml.Y, hops))
+    energy = -0.5 * (pairs(qml.X, hops) + pairs(qml.Y, hops))
     energy += qml.sum(*((qml.I(s) - qml.Z(s)) @ (qml.I(s) - qml.Z(s + 3)) for s in range(3)))
 
     def gates(angles: Any) -> None:
@@ -155,7 +165,8 @@ def hubbard() -> Problem:
     return Problem(gates, energy, 6, 21, 1.0, lowest=float(lowest))
 
 
-def _classifier(X: np.ndarray, y: np.ndarray, layers: int, is_reloaded: bool) -> Problem:
+def classifier(X: np.ndarray, y: np.ndarray, layers: int, is_reloaded: bool) -> Problem:
+    """Return a classifier with a qubit for each feature."""
     qubits = X.shape[1]
 
     def gates(angles: Any, rows: Any) -> None:
@@ -174,27 +185,27 @@ def _classifier(X: np.ndarray, y: np.ndarray, layers: int, is_reloaded: bool) ->
 
 def moons() -> Problem:
     """Two moons on two qubits, loaded anew in each of four layers."""
-    return _classifier(*datasets.make_moons(64, noise=0.1, random_state=0), 4, True)
+    return classifier(*datasets.make_moons(64, noise=0.1, random_state=0), 4, True)
 
 
 def iris() -> Problem:
     """The two hard species on four qubits, with two layers."""
     X, y = datasets.load_iris(return_X_y=True)
-    return _classifier(X[50:], y[50:] - 1, 2, False)
+    return classifier(X[50:], y[50:] - 1, 2, False)
 
 
 def frustrated_ring() -> Problem:
     """A J₁–J₂ ring of four, with three layers of RX, RY and CNOT."""
     first, second = [*pairwise([0, 1, 2, 3, 0])], [(0, 2), (1, 3)]
-    terms = (_pairs(k, first) + 0.4 * _pairs(k, second) for k in (qml.X, qml.Y, qml.Z))
-    return Problem(_layered(4, 3, (qml.RX, qml.RY)), qml.simplify(qml.sum(*terms)), 4, 24)
+    terms = (pairs(k, first) + 0.4 * pairs(k, second) for k in (qml.X, qml.Y, qml.Z))
+    return Problem(layered(4, 3, (qml.RX, qml.RY)), qml.simplify(qml.sum(*terms)), 4, 24)
 
 
 def schwinger() -> Problem:
     """The lattice Schwinger model on four sites, from its bare vacuum."""
     bonds = list(pairwise(range(4)))
     fields = [qml.sum(0 * qml.I(0), *(qml.Z(s) + (-1) ** s for s in range(n))) for n in (1, 2, 3)]
-    energy = 0.5 * (_pairs(qml.X, bonds) + _pairs(qml.Y, bonds))
+    energy = 0.5 * (pairs(qml.X, bonds) + pairs(qml.Y, bonds))
     energy += qml.sum(
         *(0.15 * (-1) ** s * qml.Z(s) for s in range(4)), *(f @ f / 4 for f in fields)
     )
@@ -225,22 +236,22 @@ def vertex_cover() -> Problem:
                 qml.RZ(2 * pull * angles[..., 2 * layer], node)
                 qml.RX(2 * angles[..., 2 * layer + 1], node)
 
-    energy = 0.75 * _pairs(qml.Z, edges) + qml.dot(pulls, [*map(qml.Z, range(5))])
+    energy = 0.75 * pairs(qml.Z, edges) + qml.dot(pulls, [*map(qml.Z, range(5))])
     return Problem(gates, energy, 5, 6, 0.5)
 
 
 def wine() -> Problem:
     """Two cultivars from three features, loaded anew in each of three layers."""
     X, y = datasets.load_wine(return_X_y=True)
-    return _classifier(X[y < 2][:, [0, 6, 9]], y[y < 2], 3, True)
+    return classifier(X[y < 2][:, [0, 6, 9]], y[y < 2], 3, True)
 
 
 def xxz_ring() -> Problem:
     """An XXZ ring of four in a field, with four layers of RY and CZ."""
     bonds = [*pairwise([0, 1, 2, 3, 0])]
-    energy = _pairs(qml.X, bonds) + _pairs(qml.Y, bonds) + 0.5 * _pairs(qml.Z, bonds)
+    energy = pairs(qml.X, bonds) + pairs(qml.Y, bonds) + 0.5 * pairs(qml.Z, bonds)
     energy += 0.3 * qml.sum(*map(qml.Z, range(4)))
-    return Problem(_layered(4, 4, link=qml.CZ), qml.simplify(energy), 4, 16)
+    return Problem(layered(4, 4, link=qml.CZ), qml.simplify(energy), 4, 16)
 
 
 def cluster_chain() -> Problem:
@@ -276,18 +287,18 @@ def partition() -> Problem:
             for wire in range(4):
                 qml.RX(2 * angles[..., 2 * layer + 1], wire)
 
-    return Problem(gates, _pairs(qml.Z, edges, weights), 4, 6, 0.5)
+    return Problem(gates, pairs(qml.Z, edges, weights), 4, 6, 0.5)
 
 
 def circles() -> Problem:
     """Two rings on two qubits, loaded anew in each of three layers."""
-    return _classifier(*datasets.make_circles(64, noise=0.08, factor=0.5, random_state=0), 3, True)
+    return classifier(*datasets.make_circles(64, noise=0.08, factor=0.5, random_state=0), 3, True)
 
 
 def idle_gates() -> Problem:
     """A chain of four in which each angle also drives a gate that barely changes the state."""
-    energy = -_pairs(qml.Z, pairwise(range(4))) - qml.sum(*map(qml.X, range(4)))
-    chain = _layered(4, 3)
+    energy = -pairs(qml.Z, pairwise(range(4))) - qml.sum(*map(qml.X, range(4)))
+    chain = layered(4, 3)
 
     def gates(angles: Any) -> None:
         qml.RY(0.05, 4)

@@ -22,7 +22,7 @@ import hybridqml as hq
 from benchmarks import circuit_tasks as tasks
 from benchmarks.measure import Log
 from hybridqml.compare.schedules import trapezoid
-from hybridqml.optim.overlap import angles
+from hybridqml.optim.geometry import overlaps
 
 SEEDS, SHOTS, FLOOR = 8, 1000, 1e-6
 RATES, BEYOND = (0.003, 0.01, 0.03, 0.1, 0.3), {0.003: 0.001, 0.3: 1.0, 1.0: 3.0}
@@ -191,9 +191,9 @@ def _losses(
 class _Twin(hq.QuantumOverlapLR):
     """The same rule, with the angle guessed from the gates' changes."""
 
-    def _angle(self, before: angles.Rows, after: angles.Rows) -> angles.Angle:
-        guess = min(angles.guess(before, after), math.pi / 2)
-        return angles.Angle(math.sin(guess) ** 2, 0.0, "guess", 0, 0)
+    def _angle(self, before: overlaps.Rows, after: overlaps.Rows) -> overlaps.Angle:
+        guess = min(overlaps.guess(before, after), math.pi / 2)
+        return overlaps.Angle(math.sin(guess) ** 2, 0.0, "guess", 0, 0)
 
 
 def _measured(

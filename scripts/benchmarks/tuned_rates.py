@@ -1,4 +1,4 @@
-"""Adam and SGD on a grid of rates and decays, at a budget of shots. All runs are rows of one batch."""
+"""Adam and SGD on a grid of rates and decays, with all runs as the rows of one batch."""
 
 from itertools import product
 from typing import Any, NamedTuple

@@ -345,3 +345,13 @@ def parts_of(
     gradients = [memo.gradient if memo else None for memo in map(memo_of, tapes)]
     engines = [device._engine(batch.experiment) for batch in batches]
     return device._engines, list(zip(batches, gradients, engines, strict=True))
+
+
+def stream_of(device: Device) -> Stream:
+    """Return the stream from which a device draws its shots."""
+    return device._stream
+
+
+def settings_of(device: Any) -> Settings | None:
+    """Return a device's settings, if it is one of ours."""
+    return device._settings if isinstance(device, Device) else None

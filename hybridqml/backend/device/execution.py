@@ -51,7 +51,7 @@ class Batch:
         self.seconds_per_row = 0.0  # as they were run
         self.entries: tuple[int | None, ...] = tuple(tape.shots) or (None,)
         self.shots: Shots = (self.entries,) * len(bases)
-        self.gradient_shots = self.shots
+        self.gradient_shots: Shots = self.shots
         self.allocation: Allocation | None = None
         self.coefficients: Array | None = None
 

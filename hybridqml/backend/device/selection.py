@@ -77,7 +77,8 @@ class Engines:
         else:
             layout = settings.layout_of(experiment.wires)
             compiled = compiling.compile_for_backend(experiment, backend, layout, self._layouts)
-        if settings.noise_levels < 2:
+        has_pairs = any(each.num_nonlocal_gates() for each in (compiled.body, *compiled.tails))
+        if settings.noise_levels < 2 or not has_pairs:
             return [compiled]
         return [compiled, compiling.amplified(compiled, self._in_own_gates)]
 

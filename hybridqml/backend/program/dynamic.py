@@ -87,8 +87,11 @@ def recorded(tape: Any) -> Any:
                     f"A condition on over {_MOST_BITS_IN_A_CONDITION} results",
                     "Split it. A parity, for one, is a conditional X for each result.",
                 )
-            if patterns := tuple(pattern for pattern, holds in op.meas_val.items() if holds):
-                gates += [If(bits=bits, patterns=patterns), op.base, EndIf()]
+            # PennyLane orders the results by random ids, which would give each call a new shape.
+            order = sorted(range(len(bits)), key=bits.__getitem__)
+            true = (pattern for pattern, holds in op.meas_val.items() if holds)
+            if patterns := tuple(sorted(tuple(pattern[i] for i in order) for pattern in true)):
+                gates += [If(bits=tuple(sorted(bits)), patterns=patterns), op.base, EndIf()]
         else:
             gates.append(op)
     if any(op.postselect is not None for op in bit_of):

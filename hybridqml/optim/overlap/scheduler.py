@@ -19,10 +19,11 @@ from hybridqml._inputs import one_of, whole_number
 from hybridqml.backend import Backend, Sampler
 from hybridqml.errors import InputError, warn_accuracy
 from hybridqml.optim import rates
-from hybridqml.optim.overlap import angles, sensitivity
+from hybridqml.optim.geometry import overlaps
+from hybridqml.optim.geometry.circuit import Arguments, TrainedCircuit
+from hybridqml.optim.overlap import sensitivity
 from hybridqml.optim.overlap.history import OverlapHistory, OverlapMeasurement
 from hybridqml.optim.overlap.rule import Memory
-from hybridqml.optim.overlap.subject import Arguments, Subject
 from hybridqml.optim.overlap.trial import Trial, flat, trained, unflat
 from hybridqml.optim.scheduler import QuantumScheduler
 from hybridqml.optim.steps import Steps
@@ -104,9 +105,9 @@ class QuantumOverlapLR(QuantumScheduler):
         )
         self.every, self._method = (
             whole_number(every, "every"),
-            one_of(method, "method", angles.METHODS),
+            one_of(method, "method", overlaps.METHODS),
         )
-        self._subject, self._memory = Subject(circuit), Memory()
+        self._subject, self._memory = TrainedCircuit(circuit), Memory()
         self._trial: Trial | None = None
         self._trial_rate, self._is_due, self._plain_steps = 1.0, False, 0
         self._given: Arguments = (), {}
@@ -148,7 +149,7 @@ class QuantumOverlapLR(QuantumScheduler):
         """Return the last test as a QNode without arguments, for `qml.draw`."""
         if self._last_test is None:
             raise InputError("No test has run yet. Step the optimizer and the scheduler first.")
-        return copy.copy(self._sampler).qnode(angles.circuit_of(*self._last_test))
+        return copy.copy(self._sampler).qnode(overlaps.circuit_of(*self._last_test))
 
     def _before_step(self, closure: object) -> None:
         self._trial, self._is_due = None, False
@@ -231,7 +232,7 @@ class QuantumOverlapLR(QuantumScheduler):
             )
 
     def _test(self, weights: list[Tensor]) -> sensitivity.Finding | None:
-        arguments = self._subject.call(self._given, weights)
+        arguments = self._subject.call(self._given, weights, "scheduler.step(angles, inputs)")
         directions = unflat(self._memory.last, weights)
         if len(self._reached) != len(weights) or self._out_of_reach(directions):
             reached = [self._subject.is_reached_by(arguments, weight) for weight in weights]
@@ -247,7 +248,7 @@ class QuantumOverlapLR(QuantumScheduler):
         parts = [(weight, part) for weight, part, is_reached in pairs if is_reached]
         size = float(np.linalg.norm(flat([part for _, part in parts]))) or np.inf
 
-        def rows_back(length: float) -> angles.Rows:
+        def rows_back(length: float) -> overlaps.Rows:
             moves = [(weight, (-length / size * part).to(weight)) for weight, part in parts]
             return self._subject.rows(arguments, moves)
 
@@ -279,8 +280,8 @@ class QuantumOverlapLR(QuantumScheduler):
             "detach(). If classical layers feed the circuit, use QuantumLayerwiseLR."
         )
 
-    def _angle(self, before: angles.Rows, after: angles.Rows) -> angles.Angle:
-        return angles.measure(self._sampler, self._method, before, after)
+    def _angle(self, before: overlaps.Rows, after: overlaps.Rows) -> overlaps.Angle:
+        return overlaps.measure(self._sampler, self._method, before, after)
 
     def _check_task(self) -> None:
         self._require_proportional_steps()

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from hybridqml.backend import Sampler
-from hybridqml.optim.overlap.angles import Angle, Rows, guess
+from hybridqml.optim.geometry.overlaps import Angle, Rows, guess
 
 # Radians: enough to count with 1,000 shots, and well short of wrapping round.
 _TRIAL, _NOISY_TRIAL, _FEW_SHOTS = 0.25, 0.5, 500

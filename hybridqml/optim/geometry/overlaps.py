@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from hybridqml._inputs import Array
 from hybridqml.backend import Circuit, Sampler
+from hybridqml.backend.options import Spent
 from hybridqml.circuits.fidelity import inversion_circuit, swap_circuit, wires_of
 
 METHODS = ("auto", "swap", "inversion")
@@ -39,14 +41,15 @@ def circuit_of(method: str, before: list[Any], after: list[Any]) -> Circuit:
     return (swap_circuit if method == "swap" else inversion_circuit)(before, after)
 
 
-def measure(sampler: Sampler, method: str, before: Rows, after: Rows) -> Angle:
-    """Run a test for each row. Where there may be noise, the first row meets itself too."""
+def infidelities(
+    sampler: Sampler, method: str, before: Rows, after: Rows
+) -> tuple[Array, Array, str, Spent]:
+    """Test each row. Return the infidelities, their variances, the method and the cost."""
     qubits, target = len(wires_of(*before, *after)), sampler.target
     if method == "auto":
         fits = 1 + 2 * qubits <= min(_MOST_SWAP_QUBITS, target.qubit_limit)
         method = "swap" if fits and not target.is_noisy else "inversion"
-    pairs = [*zip(before, after, strict=True), *[(after[0], after[0])] * (not target.is_ideal)]
-    circuits = [circuit_of(method, *pair) for pair in pairs]
+    circuits = [circuit_of(method, *pair) for pair in zip(before, after, strict=True)]
     sampler.require(circuits[0].qubits, f"The {method} test", "Use method='inversion'")
     readings = sampler.read(circuits)
     misses = np.array([1 - each.frequencies[0] for each in readings])
@@ -54,12 +57,22 @@ def measure(sampler: Sampler, method: str, before: Rows, after: Rows) -> Angle:
     variances = np.maximum(misses * (1 - misses), 1 / shots) / shots
     if method == "swap":
         misses, variances = 2 * misses, 4 * variances
+    spent = Spent(sum(each.circuits for each in readings), sum(each.spent for each in readings))
+    return misses, variances, method, spent
+
+
+def measure(sampler: Sampler, method: str, before: Rows, after: Rows) -> Angle:
+    """Return the rows' mean angle. Where there may be noise, the first row meets itself too."""
+    qubits, target = len(wires_of(*before, *after)), sampler.target
+    itself = [] if target.is_ideal else after[:1]
+    misses, variances, method, spent = infidelities(
+        sampler, method, before + itself, after + itself
+    )
     own, own_variance = (0.0, 0.0) if target.is_ideal else (misses[-1], variances[-1])
     rows = len(before)
     # Noise mixes in the state whose overlap with any other is 2^-qubits, and so damps a difference.
     contrast = 1.0 if target.is_ideal else max(1 - own / (1 - 2.0**-qubits), _ROUNDING)
     error = math.sqrt(variances[:rows].sum() / rows**2 + own_variance) + _ROUNDING
-    spent = sum(each.circuits for each in readings), sum(each.spent for each in readings)
     return Angle(
         float((misses[:rows].mean() - own) / contrast), float(error / contrast), method, *spent
     )

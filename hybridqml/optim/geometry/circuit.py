@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeAlias
@@ -15,12 +15,14 @@ import torch
 from pennylane.operation import Channel
 from torch import Tensor
 
+from hybridqml._inputs import Array
 from hybridqml._random import despite_interrupts, same_random_numbers
 from hybridqml.backend import off_the_record
+from hybridqml.backend.device.costs import shots_of
 from hybridqml.backend.internals import last_tape
 from hybridqml.backend.program import dynamic
 from hybridqml.backend.program.decompose import elementary, with_wide_barriers
-from hybridqml.backend.program.frameworks import to_numpy
+from hybridqml.backend.program.frameworks import is_differentiated, to_numpy
 from hybridqml.backend.program.gates import with_data
 from hybridqml.backend.program.refusal import NAME, NotSupportedError
 from hybridqml.errors import InputError
@@ -32,19 +34,32 @@ Arguments: TypeAlias = tuple[tuple[Any, ...], dict[str, Any]]
 _MOST_ROWS = 8  # of a batch; they are averaged, and each costs a circuit
 
 
-class Subject:
+class TrainedCircuit:
     """A QNode or a `TorchLayer`, with the arguments that it was last given."""
 
     def __init__(self, circuit: Any) -> None:
         self.arguments: Arguments | None = None
         self._layer = circuit if isinstance(circuit, qml.qnn.TorchLayer) else None
-        self._qnode = circuit if self._layer is None else circuit.qnode
+        self.qnode = circuit if self._layer is None else circuit.qnode
         self._last_call = LastCall()
-        if not isinstance(self._qnode, qml.QNode):
+        if not isinstance(self.qnode, qml.QNode):
             raise InputError(
                 f"circuit must be a QNode or a TorchLayer, not {type(circuit).__name__}. For a "
                 "model with classical layers too, use QuantumLayerwiseLR."
             )
+
+    @property
+    def device(self) -> Any:
+        """The QNode's."""
+        return self.qnode.device
+
+    @property
+    def shots(self) -> int | None:
+        """The QNode's in all, or else those of its device's `Backend`."""
+        return shots_of(self.qnode)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"qnode" if key == "_qnode" else key: state[key] for key in state})
 
     def watch(self) -> None:
         """Follow a layer's inputs, for as long as this object lives."""
@@ -57,7 +72,7 @@ class Subject:
         kept = self.arguments and _mapped(lambda t: t if t.is_leaf else t.detach(), self.arguments)
         return vars(self) | {"arguments": kept}
 
-    def call(self, given: Arguments, weights: Sequence[Tensor]) -> Arguments:
+    def call(self, given: Arguments, weights: Sequence[Tensor], example: str) -> Arguments:
         """Return the arguments to use: those given, or else the latest."""
         if any(given):
             return given
@@ -65,29 +80,36 @@ class Subject:
             return _mapped(Tensor.detach, self._last_call.arguments)
         if self.arguments:
             return self.arguments
-        signature = inspect.signature(self._qnode.func)
+        signature = inspect.signature(self.qnode.func)
         for args in [(), tuple(weights)][: 1 + (len(weights) == 1)] * (self._layer is None):
             with suppress(TypeError):
                 signature.bind(*args)
                 return args, {}
         raise InputError(
-            "QuantumOverlapLR has not seen the circuit's arguments. Pass them, as in "
-            "scheduler.step(angles, inputs), or give it a QNode that takes none."
+            f"The rule has not seen the circuit's arguments. Pass them, as in {example}, or "
+            "use a QNode that takes none."
         )
 
     def rows(self, arguments: Arguments, moves: Moves) -> list[list[Any]]:
         """Return the gates for some rows of the batch, at the weights plus their moves."""
         with off_the_record(), self._moved(arguments, moves) as operations:
-            try:
-                gates = [
-                    with_data(g, [*map(to_numpy, g.data)])
-                    for g in elementary(_pure(operations), set())
-                ]
-            except NotSupportedError as error:
-                raise InputError(str(error).replace(f"on {NAME}", "by an overlap test")) from None
+            gates = [with_data(g, [*map(to_numpy, g.data)]) for g in _pure_gates(operations)]
             size = max((gate.batch_size or 1 for gate in gates), default=1)
-            rows = np.linspace(0, size - 1, min(size, _MOST_ROWS)).round().astype(int)
-            return [[_row_of(gate, row) for gate in gates] for row in rows]
+            return [[row_of(gate, row) for gate in gates] for row in chosen_rows(size)]
+
+    @contextmanager
+    def gates_with_graph(self, arguments: Arguments) -> Iterator[list[Any]]:
+        """Yield elementary gates whose angles can be differentiated by the weights."""
+        with off_the_record(), torch.enable_grad(), same_random_numbers([]):
+            args, kwargs = self.of_qnode(arguments)
+            operations = qml.tape.make_qscript(self.qnode.func)(*args, **kwargs).operations
+            yield _pure_gates(operations, is_differentiated)
+
+    def of_qnode(self, arguments: Arguments) -> Arguments:
+        """Return the QNode's own arguments. A layer adds its weights to its inputs."""
+        if self._layer is None:
+            return arguments
+        return (), self._layer_arguments(*arguments[0], **arguments[1])
 
     def is_reached_by(self, arguments: Arguments, weight: Tensor) -> bool:
         """Return whether any gate depends on this tensor."""
@@ -100,7 +122,7 @@ class Subject:
 
     def last_reached_by(self, weights: Sequence[Tensor]) -> list[bool]:
         """Return whether each tensor led to a gate when the user last called the QNode."""
-        tape = last_tape(self._qnode)
+        tape = last_tape(self.qnode)
         operations = [] if tape is None else tape.operations
         leaves = _leaves_of([each for op in operations for each in op.data])
         return [weight in leaves for weight in weights]
@@ -119,9 +141,8 @@ class Subject:
             try:
                 for weight, move in moves:
                     weight.data = weight.data + move
-                if self._layer is not None:
-                    args, kwargs = (), self._layer_arguments(*args, **kwargs)
-                yield qml.tape.make_qscript(self._qnode.func)(*args, **kwargs).operations
+                args, kwargs = self.of_qnode((args, kwargs))
+                yield qml.tape.make_qscript(self.qnode.func)(*args, **kwargs).operations
             finally:
                 despite_interrupts(restore)
 
@@ -131,12 +152,23 @@ class Subject:
         return {layer.input_arg: rows} | {k: w.to(rows) for k, w in layer.qnode_weights.items()}
 
 
-def _pure(operations: Sequence[Any]) -> list[Any]:
-    """Return gates whose state is pure: without channels, and with each measurement deferred."""
+def chosen_rows(size: int) -> Array:
+    """Return the rows of a batch that stand for it."""
+    return np.linspace(0, size - 1, min(size, _MOST_ROWS)).round().astype(int)
+
+
+def _pure_gates(
+    operations: Sequence[Any], is_trained: Callable[[Any], bool] = lambda _: False
+) -> list[Any]:
+    """Return elementary gates whose state is pure: without channels, and measuring at the end."""
     gates = [op for op in operations if not isinstance(getattr(op, "base", op), Channel)]
     if dynamic.measures(gates):
         gates = dynamic.deferred(qml.tape.QuantumScript(gates)).operations
-    return with_wide_barriers([gate for gate in gates if not isinstance(gate, dynamic.Postselect)])
+    gates = with_wide_barriers([gate for gate in gates if not isinstance(gate, dynamic.Postselect)])
+    try:
+        return list(elementary(gates, set(), is_trained))
+    except NotSupportedError as error:
+        raise InputError(str(error).replace(f"on {NAME}", "by an overlap test")) from None
 
 
 def _leaves_of(values: Sequence[Any]) -> set[Tensor]:
@@ -181,7 +213,8 @@ def _mapped(function: Any, value: Any) -> Any:
     return type(value)(_mapped(function, each) for each in value) if is_nested else value
 
 
-def _row_of(gate: Any, row: int) -> Any:
+def row_of(gate: Any, row: int) -> Any:
+    """Return the gate that one row of a batch has."""
     if gate.batch_size is None:
         return gate
     pairs = zip(gate.data, gate.ndim_params, strict=True)

@@ -1,0 +1,1 @@
+"""The quantum natural gradient, and training on a budget of shots."""

@@ -1,0 +1,278 @@
+"""The natural gradient, against PennyLane's exact metric, and `minimize` on its budget."""
+
+import copy
+import json
+import pickle
+import re
+import shutil
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from problems import SAMPLES
+from vendors import ibm_device
+
+import hybridqml as hq
+from hybridqml.optim.natural import solvers
+
+X, Z = qml.X, qml.Z
+ENERGY = qml.Hamiltonian([1.0, 0.7, -0.4], [Z(0) @ Z(1), X(0), X(1)])
+LOWEST = np.linalg.eigvalsh(qml.matrix(ENERGY))[0]
+START = np.array([0.4, -0.7, 0.9, 0.3, 0.5])
+
+
+def circuit(angles):
+    qml.RY(angles[0], 0), qml.RY(2 * angles[1], 1), qml.CNOT([0, 1])
+    qml.RY(angles[2], 0), qml.RZ(angles[3], 0), qml.CRY(angles[4], [0, 1]), qml.RX(angles[0], 1)
+    return qml.expval(ENERGY)
+
+
+def exact(angles):
+    return float(qml.QNode(circuit, qml.device("default.qubit"))(np.asarray(angles)))
+
+
+def train(optimizer, loss, steps, **options):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step(**options)
+
+
+def fresh(device=None, shots=None, **options):
+    angles, energy = (
+        torch.tensor(START, requires_grad=True),
+        qml.QNode(circuit, device or hq.Device(seed=0), shots=shots),
+    )
+    return angles, energy, hq.QuantumNaturalGradient([angles], energy, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"solver": "classical"},
+        {"solver": np.linalg.solve},
+        {"backend": hq.Backend()},
+        {"device": qml.device("default.qubit")},
+    ],
+    ids=["hhl", "classical", "own solver", "swap tests", "another device"],
+)
+def test_with_a_rate_it_is_the_plain_natural_gradient(options):
+    angles, energy, optimizer = fresh(lr=0.1, diag_shift=0.05, **options)
+    reference, at = qml.QNode(circuit, qml.device("default.qubit")), qml.numpy.array(START)
+    damped = qml.adjoint_metric_tensor(reference)(at) + 0.05 * np.diag([2, 4, 1, 1, 1]) / 4
+    expected = -0.1 * np.linalg.solve(damped, qml.grad(reference)(at))
+    train(optimizer, lambda: energy(angles), 1)
+    assert angles.detach().numpy() - START == pytest.approx(
+        expected, abs=0.012 * np.linalg.norm(expected)
+    )
+    assert not optimizer.history[0].fallback
+
+
+def test_imaginary_time_with_one_of_torchs_schedulers():
+    energy = qml.QNode(lambda a: (qml.RY(a[0], 0), qml.expval(Z(0)))[1], hq.Device())
+    angle = torch.tensor([1.0], dtype=torch.float64, requires_grad=True)
+    optimizer = hq.QuantumNaturalGradient(
+        [angle], energy, lr=0.01, diag_shift=1e-6, solver="classical"
+    )
+    scheduler, time = torch.optim.lr_scheduler.StepLR(optimizer, 10, 0.5), 0.0
+    for _ in range(30):
+        time += 2 * optimizer.param_groups[0]["lr"]
+        train(optimizer, lambda: energy(angle), 1), scheduler.step()
+    assert np.tan(angle.item() / 2) == pytest.approx(np.tan(0.5) * np.exp(2 * time), rel=0.01)
+
+
+def test_it_needs_no_rate_at_any_scale_of_the_loss():
+    ends = []
+    for scale in (2.0**-14, 2.0**14):
+        angles, energy, optimizer = fresh(shots=1000, total_steps=30)
+        train(optimizer, lambda: scale * energy(angles), 30)  # noqa: B023
+        ends.append(exact(angles.detach()))
+    assert ends[0] == pytest.approx(ends[1])
+    assert ends[0] - LOWEST < 0.03
+    assert "30 measurements" in repr(optimizer.history)
+    assert len(optimizer.history.plot().axes) == 2
+
+
+def test_a_layer_with_a_batch_and_a_classical_bias():
+    def gates(inputs, weights, scale):
+        qml.AmplitudeEmbedding(inputs, [0], normalize=True)
+        qml.RY(torch.tanh(scale) * inputs[..., 0], 0), qml.Rot(*weights, 0)
+        return qml.expval(Z(0))
+
+    inputs = torch.stack([torch.cos(t := torch.linspace(0, 1.5, 12)), torch.sin(t)], dim=1)
+    starts = {"weights": torch.tensor([0.1, 0.2, 0.3]), "scale": torch.tensor(0.2)}
+    layer = qml.qnn.TorchLayer(
+        qml.QNode(gates, hq.Device(seed=0), shots=2000), {"weights": 3, "scale": ()}, starts
+    )
+    bias, target = torch.zeros(1, requires_grad=True), torch.sin(2 * t) + 0.5
+    optimizer = hq.QuantumNaturalGradient(
+        [*layer.parameters(), bias], layer, total_steps=40, solver="classical"
+    )
+    loss = lambda: (layer(inputs) + bias - target).square().mean()  # noqa: E731
+    train(optimizer, loss, 40)
+    assert loss() < 0.005
+    assert layer.scale.abs() < 5  # the tanh has not carried it off
+
+
+def test_its_tests_take_a_tenth_of_the_gradients_shots_in_one_job():
+    backend = hq.Backend(ibm_device(), shots=200)
+    angles, energy, optimizer = fresh(hq.Device(backend=backend), total_steps=5)
+    train(optimizer, lambda: energy(angles), 1)
+    _, gradient, tests = (job.total_shots for job in backend.jobs)
+    assert 0.095 < tests / gradient <= 0.1
+    assert optimizer.history[0].shots == tests
+
+
+def test_under_noise():
+    angles, energy, optimizer = fresh(hq.Device(seed=0, backend="manila"), 1000, total_steps=30)
+    train(optimizer, lambda: energy(angles), 30)
+    assert exact(angles.detach()) - LOWEST < 0.03
+
+
+def test_hhl_has_a_backend_of_its_own_and_a_counted_fallback(monkeypatch):
+    backend = hq.Backend(shots=100_000, seed=0)
+    angles, energy, optimizer = fresh(total_steps=9, solver_backend=backend)
+    train(optimizer, lambda: energy(angles), 1)
+    monkeypatch.setattr(solvers, "MOST_UNKNOWNS", 4)
+    train(optimizer, lambda: energy(angles), 1)
+    assert optimizer.history[0].shots == backend.spent.shots > 0
+    assert [each.fallback for each in optimizer.history] == [False, True]
+
+
+@pytest.mark.parametrize("how", ["state", "pickle"])
+def test_it_resumes_exactly(how):
+    angles, energy, optimizer = fresh(
+        shots=200, total_steps=8, solver_backend=hq.Backend(shots=10**6, seed=0)
+    )
+    train(optimizer, lambda: energy(angles), 4)
+    if how == "pickle":
+        twin, its_energy, resumed = pickle.loads(pickle.dumps((angles, energy, optimizer)))
+    else:
+        twin, its_energy = (
+            angles.detach().clone().requires_grad_(),
+            qml.QNode(circuit, copy.deepcopy(energy.device), shots=200),
+        )
+        resumed = hq.QuantumNaturalGradient(
+            [twin], its_energy, total_steps=8, solver_backend=hq.Backend(shots=10**6)
+        )
+        resumed.load_state_dict(json.loads(json.dumps(optimizer.state_dict())))
+    train(optimizer, lambda: energy(angles), 4), train(resumed, lambda: its_energy(twin), 4)
+    assert (twin.tolist(), resumed.history) == (angles.tolist(), optimizer.history)
+
+
+def test_bad_steps_change_nothing():
+    angles, energy, optimizer = fresh(total_steps=5)
+    with pytest.warns(hq.AccuracyWarning, match="not finite"):
+        train(optimizer, lambda: torch.nan * energy(angles), 1)
+    with pytest.raises(hq.InputError, match="reaches an angle"):
+        train(optimizer, lambda: energy(angles), 1, args=(angles.detach(),))
+    with pytest.raises(hq.InputError, match="no state of QuantumNaturalGradient"):
+        optimizer.load_state_dict(torch.optim.SGD([angles]).state_dict())
+    assert (angles.tolist(), optimizer.history) == (START.tolist(), [])
+
+
+DEVICES = {
+    "ours": lambda: hq.Device(seed=0),
+    "by variance": lambda: hq.Device(seed=0, grouping="commuting", allocation="variance"),
+    "mitigated": lambda: hq.Device(seed=0, backend="manila", mitigate=True),
+    "default.qubit": lambda: qml.device("default.qubit", seed=0),
+}
+
+
+@pytest.mark.parametrize("name", DEVICES)
+def test_minimize_spends_its_budget_and_never_more(name):
+    with qml.Tracker(device := DEVICES[name]()) as tracker:
+        result = hq.minimize(qml.QNode(circuit, device), START, 1_500_000, 20, solver="classical")
+    assert 0.98 * 1_500_000 < result.shots == tracker.totals["shots"] <= 1_500_000
+    assert exact(result.angles) - LOWEST < 0.03
+    assert result.value == pytest.approx(
+        exact(result.angles), abs=4 * result.standard_error + 0.03 * (name == "mitigated")
+    )
+    assert type(result.angles) is np.ndarray
+    assert result.plot().axes[0].lines[0].get_xdata()[-1] == result.history.shots.iloc[-1]
+
+
+def test_too_small_a_budget_names_the_least_that_would_do():
+    energy = qml.QNode(circuit, device := hq.Device(seed=0))
+    with qml.Tracker(device) as tracker, pytest.raises(hq.InputError, match="at least") as caught:
+        hq.minimize(energy, START, 100, 5)
+    least = int(re.search(r"at least ([\d,]+),", str(caught.value))[1].replace(",", ""))
+    assert not tracker.totals
+    result = hq.minimize(energy, START, least, 5, solver="classical")
+    assert (result.shots <= least, len(result.history), result.standard_error > 0) == (
+        True,
+        5,
+        True,
+    )
+    with pytest.raises(hq.InputError, match="at least"):
+        hq.minimize(energy, START, least - 1, 5)
+
+
+def test_without_shots_it_is_exact_and_keeps_the_starts_type():
+    start = torch.tensor(START, dtype=torch.float32)
+    result = hq.minimize(qml.QNode(circuit, hq.Device()), start, steps=50, solver="classical")
+    assert (result.value, result.standard_error, result.shots) == pytest.approx(
+        (LOWEST, 0, 0), abs=1e-4
+    )
+    assert (result.angles.dtype, start.tolist()) == (torch.float32, pytest.approx(START))
+
+
+@pytest.mark.slow
+def test_two_standard_errors_cover_the_true_loss():
+    def tilted(angles):
+        qml.RY(angles[0], 0)
+        return qml.probs(0), qml.expval(X(0))
+
+    loss, scores = lambda out: (out[0][1] - 0.2) ** 2 + out[1], []
+    for seed in range(150):
+        result = hq.minimize(
+            qml.QNode(tilted, hq.Device(seed=seed)),
+            [0.3],
+            60_000,
+            1,
+            loss,
+            tests=0,
+            solver="classical",
+        )
+        true = loss(qml.QNode(tilted, qml.device("default.qubit"))(result.angles))
+        scores.append((result.value - true) / result.standard_error)
+    assert np.std(scores) == pytest.approx(1, abs=0.17)
+
+
+def interrupted_at(call):
+    def loss(value):
+        calls.append(value)
+        if len(calls) == call:
+            raise KeyboardInterrupt
+        return value
+
+    calls = []
+    return loss
+
+
+def run(checkpoint, loss=None, start=START):
+    energy = qml.QNode(circuit, hq.Device(seed=0))
+    return hq.minimize(energy, start, 200_000, 8, loss, checkpoint=checkpoint, solver="classical")
+
+
+def test_ctrl_c_keeps_the_work_and_a_checkpoint_resumes_it(tmp_path):
+    with pytest.warns(UserWarning, match="Stopped after 4 of 8 steps"):
+        stopped = run(tmp_path / "run.json", interrupted_at(5))
+    assert (stopped.is_finished, len(stopped.history)) == (False, 4)
+    assert exact(stopped.angles) < exact(START)
+    resumed = run(tmp_path / "run.json")
+    assert resumed.history[:4].equals(stopped.history)
+    assert (resumed.is_finished, len(resumed.history), resumed.shots <= 200_000) == (True, 8, True)
+    assert run(tmp_path / "run.json", interrupted_at(1)).value == resumed.value
+    with pytest.raises(hq.InputError, match="another circuit, start"):
+        run(tmp_path / "run.json", start=START + 0.1)
+
+
+def test_a_checkpoint_of_version_1_resumes(tmp_path):
+    path = shutil.copy(SAMPLES / "minimize_v1.json", tmp_path)
+    saved = json.loads((SAMPLES / "minimize_v1.json").read_text())["values"]
+    result = run(path)
+    assert result.history.value[:4].tolist() == [value for value, _ in saved]
+    assert exact(result.angles) - LOWEST < 0.1
