@@ -48,3 +48,22 @@ def test_a_device_goes_on_with_the_shots_that_it_would_have_drawn(name):
 def test_a_backend_keeps_its_jobs():
     (job,) = pickle.loads((SAMPLES / "devices_v1.pkl").read_bytes())["job"].jobs
     assert (job.id, job.shots, job.counts) == ("d1", 100, [{"0": 100}])
+
+
+def test_a_device_keeps_its_calibration_and_its_variances():
+    device, value = pickle.loads((SAMPLES / "devices_v2.pkl").read_bytes())
+    energy = qml.Z(0) @ qml.Z(1) + qml.X(0) @ qml.X(1) + 2 * qml.Z(0)
+    tape = qml.tape.QuantumScript([qml.RX(1.0, 0), qml.CNOT([0, 1])], [qml.expval(energy)], 1000)
+    with qml.Tracker(device) as tracker:
+        assert qml.execute([tape], device)[0] == pytest.approx(value, abs=0.01)
+    assert "calibrations" not in tracker.totals
+
+
+def test_an_overlap_scheduler_trains_on_as_it_did():
+    saved, expected = pickle.loads((SAMPLES / "overlap_v1.pkl").read_bytes())
+    weights, inputs, qnode, optimizer, scheduler = pickle.loads(saved)
+    for _ in range(4):
+        optimizer.zero_grad()
+        sum(qnode(inputs, weights)).backward()
+        optimizer.step(), scheduler.step(inputs, weights)
+    assert weights.detach().numpy() == pytest.approx(np.array(expected), abs=1e-6)

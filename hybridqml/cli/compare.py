@@ -140,10 +140,9 @@ def compare(
         return _finish(report, "circuit", as_json, out, folder)
     wanted = Wanted(target, drop or (), drop_missing, one_hot)
     if not is_mlp:
-        classifier = {} if methods or max_passes else {"model": "mlp"}
-        wanted = replace(
-            wanted, most_classes=2, classifier=classifier, most_features=MAX_UNKNOWNS - 1
-        )
+        wanted = replace(wanted, most_classes=2, most_features=MAX_UNKNOWNS - 1)
+        if not (methods or max_passes):
+            wanted = replace(wanted, classifier={"model": "mlp"}, classifiers_most=MAX_CLASSES)
     elif not classes:
         wanted = replace(wanted, most_classes=MAX_CLASSES if classes is None else 0)
     table, problems = open_table(data, reading)

@@ -33,7 +33,8 @@ class Wanted:
         target: Its name or number. By default it is the last column that is kept.
         has_target: Otherwise every column is a feature, and the last may be named as a label.
         most_classes: The most that the job takes. Without a limit, any target is text.
-        classifier: The options that choose a job that takes any number, if there are some.
+        classifier: The options that choose a job for more classes, if there are some.
+        classifiers_most: The most classes that that job takes.
         role: What the command calls its target.
         is_refused: The job has found a problem of its own, and will suggest another command.
     """
@@ -45,6 +46,7 @@ class Wanted:
     has_target: bool = True
     most_classes: float = np.inf
     classifier: dict[str, Any] = field(default_factory=dict)
+    classifiers_most: int = 0
     most_features: int = MAX_COLUMNS
     role: str = "target"
     is_refused: bool = False
@@ -214,7 +216,7 @@ class _Selection:
         if words.is_mostly_numbers(column) and (most <= 2 or classes > words.FEW_VALUES):
             if not self._are_typos(column):
                 self._problems += stray_text(self._table, [column])
-        elif not other and classes > most and self._wanted.classifier:
+        elif not other and most < classes <= self._wanted.classifiers_most:
             text = f"{found} This job fits a number, and a network can classify."
             self._problems.append(Problem(text, self._wanted.classifier))
         elif other or classes > most:

@@ -78,14 +78,19 @@ def budget_cost(log: Log) -> None:
 
     angles = torch.linspace(0, 9, 500).reshape(50, 10).requires_grad_()
     optimizer = hq.QuantumNaturalGradient([angles], energy, total_steps=20)
-    for _ in range(2):  # the first compiles
-        with qml.Tracker(device) as tracker:
-            gradient = timed(lambda: energy(angles).backward())[0]
-        step = timed(optimizer.step)[0]
+    gradients, steps = [], []
+    with qml.Tracker(device) as tracker:
+        energy(angles).backward()
+    optimizer.step()  # the first compiles, and finds the angles' slopes
+    for _ in range(8):
+        gradients.append(timed(lambda: energy(angles).backward())[0])
+        steps.append(timed(optimizer.step)[0])
     for name, count in (("circuits", "executions"), ("shots", "shots")):
-        ratio = getattr(optimizer.history[-1], name) / tracker.totals[count]
+        ratio = optimizer.history.to_frame()[name][1:].mean() / tracker.totals[count]
         log.figure(f"A step's {name} over the gradient's", ratio, at_most=1)
-    log.figure("Its time over that of the simulated gradient", step / gradient)
+    log.figure(
+        "Its time over that of the simulated gradient", sum(steps) / sum(gradients), at_most=1
+    )
 
 
 def _race(

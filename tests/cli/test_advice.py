@@ -229,3 +229,13 @@ def test_a_system_from_r_and_printouts_that_hold_no_matrix(command, tmp_path):
         A.write_text(text)
         assert command("solve", A, b) == 1
         assert "does not list plain entries" in command.err
+
+
+@pytest.mark.parametrize(("classes", "is_offered"), [(3, True), (1001, False)])
+def test_a_network_is_offered_only_for_classes_that_it_takes(
+    classes, is_offered, command, tmp_path
+):
+    rows = np.arange(4004)
+    frame = pd.DataFrame({"x": np.sin(rows), "kind": [f"kind {row % classes}" for row in rows]})
+    assert command("compare", saved(frame, tmp_path)) == 1
+    assert ("--model mlp" in command.err) == is_offered

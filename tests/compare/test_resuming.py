@@ -167,6 +167,8 @@ def mitigated(*scales):
         (circuit, {}, {"optimum": -1 - 1e-8}),
         (circuit, {}, {"word": "YX"}),
         (circuit, {}, {"device": hq.AerDevice(noise_model=flips(0.01))}),
+        (circuit, {}, {"device": hq.AerDevice(allocation="variance")}),
+        (circuit, {"device": hq.Device()}, {"device": hq.Device(gradient_noise="sampled")}),
         (circuit, {}, spsa(0.3)),
         (circuit, spsa(0.3), spsa(0.2)),
         (circuit, {}, {"change": assign_spsa}),

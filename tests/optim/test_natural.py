@@ -276,3 +276,21 @@ def test_a_checkpoint_of_version_1_resumes(tmp_path):
     result = run(path)
     assert result.history.value[:4].tolist() == [value for value, _ in saved]
     assert exact(result.angles) - LOWEST < 0.1
+
+
+def test_a_large_circuit_is_tested_less_often_and_solved_classically():
+    def chain(angles):
+        qml.BasicEntanglerLayers(angles, range(2), rotation=qml.RY)
+        return qml.expval(ENERGY)
+
+    angles, energy = (
+        torch.linspace(0, 9, 130).reshape(65, 2).requires_grad_(),
+        qml.QNode(chain, hq.Device()),
+    )
+    optimizer, first = hq.QuantumNaturalGradient([angles], energy, total_steps=4), energy(angles)
+    train(optimizer, lambda: energy(angles), 4)
+    assert [(each.circuits, each.fallback) for each in optimizer.history] == [
+        (25, True),
+        (0, True),
+    ] * 2
+    assert energy(angles) < first

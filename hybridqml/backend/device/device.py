@@ -26,7 +26,7 @@ from hybridqml.backend.device.settings import Settings
 from hybridqml.backend.engines.calibration import CALIBRATION_SHOTS
 from hybridqml.backend.engines.engine import Engine, Experiment
 from hybridqml.backend.options import Backend
-from hybridqml.backend.program.dynamic import Postselect
+from hybridqml.backend.program.dynamic import selection_in
 from hybridqml.backend.program.readout import Readout
 from hybridqml.backend.program.refusal import not_supported, second_derivative
 from hybridqml.backend.qiskit.simulator import MAX_QUBITS
@@ -35,7 +35,7 @@ from hybridqml.backend.together import together
 from hybridqml.errors import InputError
 
 _SHARED_KEYWORDS = ("mitigate", "initial_layout", "grouping", "allocation")
-_OWN_METHODS = ("best", "parameter-shift", "device")
+_OWN_METHODS: tuple[str, ...] = ("best", "parameter-shift", "device")
 _OWN_INTERFACES = (Interface.TORCH, Interface.AUTOGRAD, Interface.NUMPY, Interface.AUTO)
 
 
@@ -125,13 +125,11 @@ class Device(qml.devices.Device):
         self, execution_config: ExecutionConfig | None = None, circuit: Any = None
     ) -> bool:
         """Claim plain first derivatives. PennyLane takes any others, a shifted tape at a time."""
-        config = execution_config
-        is_exact = circuit is None or not circuit.shots
+        config, methods = execution_config, _OWN_METHODS
+        if circuit is None or not circuit.shots:
+            methods += ("adjoint",)
         return config is None or (
-            (
-                config.gradient_method in _OWN_METHODS
-                or (config.gradient_method == "adjoint" and is_exact)
-            )
+            config.gradient_method in methods
             and config.interface in _OWN_INTERFACES
             and config.derivative_order == 1
             and not config.gradient_keyword_arguments
@@ -234,13 +232,8 @@ class Device(qml.devices.Device):
             tape, memo = without_trained(tape), memo_of(tape)
             self._settings.require_room(tape)
             wires = self._settings.wires_of(tape, self.wires)
+            selection = selection_in(tape.operations)
             # PennyLane's shifted tapes share their measurements.
-            markers = [gate for gate in tape.operations if isinstance(gate, Postselect)]
-            selection = tuple(
-                pair
-                for m in markers
-                for pair in zip(m.wires, m.hyperparameters["bits"], strict=True)
-            )
             key = *map(id, tape.measurements), bool(tape.shots), wires, selection
             if key not in readouts:
                 readouts[key] = Readout(

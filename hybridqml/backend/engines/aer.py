@@ -32,7 +32,19 @@ _WORK_PER_JOB = 2**32  # gates times amplitudes: some seconds, since Ctrl-C wait
 _OUTCOMES_PER_RUN = 2**20  # more bases than fit in these simulate the state again
 
 
-class IdealAer(Simulator):
+class _Aer(Simulator):
+    """Runs that each save the probabilities of some bases."""
+
+    _runs: list[Run]
+
+    def probabilities(self, table: Array) -> Iterator[Array]:
+        """Yield each basis's probabilities."""
+        angles = self.experiment.shape.angles(table)
+        for run in self._runs:
+            yield from run(angles)[0]
+
+
+class IdealAer(_Aer):
     """A state vector, on which one simulation serves many bases."""
 
     def __init__(self, experiment: Experiment) -> None:
@@ -48,12 +60,6 @@ class IdealAer(Simulator):
         ]
         outcomes = max(min(together, len(bases)) << widest, 2 ** len(self._qubit_of) // 4)
         self.rows_at_once = _rows_at_once(self._runs or [self._state_run], outcomes)
-
-    def probabilities(self, table: Array) -> Iterator[Array]:
-        """Yield each basis's probabilities."""
-        angles = self.experiment.shape.angles(table)
-        for run in self._runs:
-            yield from run(angles)[0]
 
     def states(self, table: Array) -> Array:
         """Return each row's state vector."""
@@ -78,7 +84,7 @@ class IdealAer(Simulator):
         return Run(binding, len(bases), len(qubit_of))
 
 
-class NoisyAer(Simulator):
+class NoisyAer(_Aer):
     """A density matrix, simulated anew for each basis.
 
     Aer applies the noise model itself. For a circuit with channels or mid-circuit measurements,
@@ -113,12 +119,6 @@ class NoisyAer(Simulator):
             self._runs.append(Run(binding, 1, self._cost, self._model, confusions))
         outcomes = max([4 ** len(self._state_qubits), *(2 ** len(read) for read in compiled.read)])
         self.rows_at_once = _rows_at_once(self._runs or [self._state_run], outcomes)
-
-    def probabilities(self, table: Array) -> Iterator[Array]:
-        """Yield each basis's probabilities."""
-        angles = self.experiment.shape.angles(table)
-        for run in self._runs:
-            yield from run(angles)[0]
 
     def states(self, table: Array) -> Array:
         """Return each row's density matrix on the experiment's `state_wires`."""

@@ -100,6 +100,13 @@ def recorded(tape: Any) -> Any:
     return tape.copy(operations=gates, measurements=measurements)
 
 
+def selection_in(operations: Sequence[Any]) -> tuple[tuple[Hashable, int], ...]:
+    """Return the postselected wires, each with the bit that it must have."""
+    markers = (op for op in operations if isinstance(op, Postselect))
+    pairs = (zip(each.wires, each.hyperparameters["bits"], strict=True) for each in markers)
+    return tuple(pair for each in pairs for pair in each)
+
+
 def qubits_among(wires: Sequence[Any]) -> list[Any]:
     """Return the wires that are no classical bits."""
     return [wire for wire in wires if not isinstance(wire, Bit)]

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from hybridqml.backend import off_the_record
+from hybridqml.backend.device.device import settings_of as device_settings
 from hybridqml.compare.fingerprint import Sketch, outline
 
 _TRIAL_POINTS = 3
@@ -27,7 +28,9 @@ def settings_of(energy: qml.QNode, numbers: list[Any]) -> Any:
     method = getattr(energy.diff_method, "tape_transform", energy.diff_method)
     transforms = [(each.tape_transform, each.args, each.kwargs) for each in energy.compile_pipeline]
     shots = [tuple(each) for each in energy.shots.shot_vector]
-    device = energy.device.name, list(energy.device.wires or ())
+    device = [energy.device.name, list(energy.device.wires or ())]
+    if own := device_settings(energy.device):  # these change only the shots, which no value shows
+        device += [own.gradient_noise, own.grouping, own.allocation]
     options = energy.interface, energy.gradient_kwargs, energy.execute_kwargs
     return outline([device, shots, method, options, transforms], numbers)
 

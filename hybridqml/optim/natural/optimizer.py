@@ -32,6 +32,7 @@ TESTS_SHARE = 0.1  # of the gradient's shots
 USUAL_TESTS = 24  # a step; fewer tests with more shots each do as well, and take less time
 
 MOST_TESTS = 600
+_ANGLES_PER_STEP = 128  # a larger circuit is tested less often, or tests would take the most time
 _POINTS_KEPT = 200  # of the path; a longer run keeps the means of several steps
 _FORMAT_VERSION = 1
 _KEY = "natural_gradient"
@@ -47,6 +48,7 @@ class _Memory:
 
     metric: Array = field(default_factory=_empty)
     units: Array = field(default_factory=_empty)
+    is_reached: Array = field(default_factory=_empty)
     gradient: Array = field(default_factory=_empty)
     move: Array = field(default_factory=_empty)
     path: Array = field(default_factory=_empty)
@@ -214,16 +216,14 @@ class QuantumNaturalGradient(Optimizer):
         given: Arguments,
         shots: int | None,
     ) -> None:
-        arguments = self._circuit.call(given, weights, "optimizer.step(args=(angles, inputs))")
-        linearized = self._linearize(arguments, weights)
-        units, reached, memory = np.sqrt(linearized.diagonal()), linearized.is_reached, self._memory
+        memory = self._memory
         if len(memory.gradient) not in (0, len(gradient)):  # a weight was added or frozen
             memory = _Memory()
-        if len(memory.units):  # or a weight that saturates would take ever longer steps
-            units = np.maximum(units, memory.units)
-        known = memory.metric if len(memory.metric) == reached.sum() else np.eye(reached.sum())
-        measured, spent = self._measure(known, linearized, units[reached], arguments, shots)
-        known = known if measured is None else measured
+        spent, is_hidden = Spent(), False
+        spacing = 1 if self._is_plain else max(math.ceil(len(memory.metric) / _ANGLES_PER_STEP), 1)
+        if len(self.history) % spacing == 0:
+            memory, spent, is_hidden = self._with_tests(memory, weights, given, shots)
+        known, units, reached = memory.metric, memory.units, memory.is_reached > 0
         damped, solutions = known + self._shift * np.eye(len(known)), list[solvers.Solved]()
 
         def solve(vector: Array) -> Array:
@@ -250,16 +250,14 @@ class QuantumNaturalGradient(Optimizer):
         move = self._momentum * last - rate * factors * direction
         if not self._is_plain and length_of(move) > self._max_length:
             move *= self._max_length / length_of(move)
-        memory = replace(
-            memory, metric=known, units=units, gradient=gradient, move=move, curvature=curvature
-        )
+        memory = replace(memory, gradient=gradient, move=move, curvature=curvature)
         angles = flat(weights) + move
         if shots and self._total_steps and not self._is_plain:
             memory = self._with_point(memory, angles, shots, self._total_steps)
             if len(self.history) + 1 == self._total_steps:
                 angles = settled_mean(memory.path, memory.shots, units)
         circuits, all_shots = np.sum([spent, *(each.spent for each in solutions)], axis=0).tolist()
-        is_fallback = measured is None or any(each.is_fallback for each in solutions)
+        is_fallback = is_hidden or any(each.is_fallback for each in solutions)
         length, largest = length_of(move), float(rate * factors.max())
         facts = length, length * solutions[0].error, largest, all_shots, circuits, is_fallback
         history = NaturalHistory([*self.history, NaturalStep(len(self.history) + 1, *facts)])
@@ -273,10 +271,21 @@ class QuantumNaturalGradient(Optimizer):
         despite_interrupts(commit)
         self._circuit.arguments = given if any(given) else self._circuit.arguments
 
-    def _linearize(self, arguments: Arguments, weights: list[Tensor]) -> Linearized:
+    def _with_tests(
+        self, memory: _Memory, weights: list[Tensor], given: Arguments, shots: int | None
+    ) -> tuple[_Memory, Spent, bool]:
+        """Return the memory with a new metric, the tests' cost, and whether noise hid them."""
+        arguments = self._circuit.call(given, weights, "optimizer.step(args=(angles, inputs))")
         with self._circuit.gates_with_graph(arguments) as gates:
-            self._linearized = Linearized.of(gates, weights, self._linearized)
-        return self._linearized
+            linearized = self._linearized = Linearized.of(gates, weights, self._linearized)
+        units, reached = np.sqrt(linearized.diagonal()), linearized.is_reached
+        if len(memory.units):  # or a weight that saturates would take ever longer steps
+            units = np.maximum(units, memory.units)
+        known = memory.metric if len(memory.metric) == reached.sum() else np.eye(reached.sum())
+        measured, spent = self._measure(known, linearized, units[reached], arguments, shots)
+        known = known if measured is None else measured
+        memory = replace(memory, metric=known, units=units, is_reached=reached.astype(float))
+        return memory, spent, measured is None
 
     def _measure(
         self,
