@@ -265,9 +265,102 @@ def test_ctrl_c_keeps_the_work_and_a_checkpoint_resumes_it(tmp_path):
     resumed = run(tmp_path / "run.json")
     assert resumed.history[:4].equals(stopped.history)
     assert (resumed.is_finished, len(resumed.history), resumed.shots <= 200_000) == (True, 8, True)
-    assert run(tmp_path / "run.json", interrupted_at(1)).value == resumed.value
+    assert run(tmp_path / "run.json", interrupted_at(2)).value == resumed.value
+
+
+def with_observable(observable):
+    def changed(angles):
+        qml.QueuingManager.remove(circuit(angles))
+        return qml.expval(observable)
+
+    return changed
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"start": START + 0.1},
+        {"loss": lambda value: -value},
+        {"momentum": 0.1},
+        {"energy": qml.QNode(circuit, hq.Device(grouping="commuting"))},
+        {"energy": qml.QNode(with_observable(Z(0) @ Z(1) + 0.7 * Z(0) - 0.4 * X(1)), hq.Device())},
+    ],
+    ids=["start", "loss", "option", "device", "observable"],
+)
+def test_a_checkpoint_of_another_run_is_refused_and_kept(change, tmp_path):
+    path = shutil.copy(SAMPLES / "minimize_v1.json", tmp_path)
+    call = {"energy": qml.QNode(circuit, hq.Device()), "start": START, "solver": "classical"}
     with pytest.raises(hq.InputError, match="another circuit, start"):
-        run(tmp_path / "run.json", start=START + 0.1)
+        hq.minimize(**call | change, total_shots=200_000, steps=8, checkpoint=path)
+    assert (tmp_path / "minimize_v1.json").read_text() == (SAMPLES / "minimize_v1.json").read_text()
+
+
+def tilted(angles):
+    qml.RY(angles[0], 0)
+    return qml.expval(X(0) + Z(0))
+
+
+@pytest.mark.parametrize("name", ["lightning.qubit", "qiskit.aer"])
+def test_the_last_estimate_on_other_devices(name):
+    seed = {"seed": 0} if name == "lightning.qubit" else {}
+    energy = qml.QNode(tilted, qml.device(name, wires=1, **seed))
+    result = hq.minimize(energy, [0.3], 100_000, 2, solver="classical", tests=0)
+    true = np.sin(result.angles[0]) + np.cos(result.angles[0])
+    assert 0.005 < result.standard_error < 0.05
+    assert result.value == pytest.approx(true, abs=0.2)
+
+
+def test_a_variance_is_estimated_without_the_bias_of_small_batches():
+    def spread(angles):
+        qml.RZ(angles[0], 0)
+        return qml.var(X(0))
+
+    result = hq.minimize(qml.QNode(spread, hq.Device(seed=0)), [0.3], 12_000, 1, tests=0)
+    assert result.value == pytest.approx(1, abs=0.03)  # batches of ten shots would give 0.9
+
+
+def test_gates_that_depend_on_the_angles_stay_within_the_budget():
+    def growing(angles):
+        for _ in range(1 if angles[0] < 0.4 else 30):
+            qml.RY(angles[1], 1)
+        qml.RY(angles[0], 0)
+        return qml.expval(Z(0) + Z(1))
+
+    with qml.Tracker(device := hq.Device(seed=0)) as tracker:
+        result = hq.minimize(qml.QNode(growing, device), [0.3, 0.0], 50_000, 3, solver="classical")
+    assert result.angles[0] > 0.4
+    assert result.shots == tracker.totals["shots"] <= 50_000
+
+
+def test_an_exact_run_ends_no_higher_than_it_began():
+    energy = qml.QNode(tilted, hq.Device())
+    result = hq.minimize(energy, [1.25 * np.pi + 1e-3], steps=2, solver="classical")
+    assert result.value == pytest.approx(energy(result.angles)) == pytest.approx(-(2**0.5))
+    with pytest.warns(hq.AccuracyWarning, match="gradient at the start is zero"):
+        hq.minimize(energy, [0.0], steps=1, loss=lambda value: 0 * value)
+
+
+def test_overlap_tests_follow_transforms_and_fall_back_where_they_do_not_fit():
+    def pooled(angles):
+        qml.RY(angles[0], 0)
+        qml.cond(qml.measure(0, reset=True), qml.RY)(angles[1], 0)
+        return qml.expval(Z(0))
+
+    mapped = qml.map_wires(qml.QNode(tilted, hq.Device(["a"])), {0: "a"})
+    assert not hq.minimize(mapped, [0.3], steps=2).history.fallback.any()
+    result = hq.minimize(qml.QNode(pooled, hq.Device(1)), [1.0, 1.0], steps=20, solver="classical")
+    assert result.history.fallback.all()
+    assert result.value == pytest.approx(-1, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_standard_error_includes_a_calibrations_noise():
+    scores = []
+    for seed in range(40):
+        energy = qml.QNode(tilted, hq.Device(seed=seed, backend="manila", mitigate="readout"))
+        result = hq.minimize(energy, [0.3], 4 * 10**7, 1, tests=0, solver="classical")
+        scores.append((result.value - energy(result.angles)) / result.standard_error)
+    assert 0.7 < np.std(scores) < 1.6
 
 
 def test_a_checkpoint_of_version_1_resumes(tmp_path):

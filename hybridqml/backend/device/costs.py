@@ -6,7 +6,7 @@ from typing import Any
 
 import pennylane as qml
 
-from hybridqml.backend.device.device import settings_of
+from hybridqml.backend.device.device import parts_of, settings_of
 from hybridqml.backend.engines.calibration import CALIBRATION_SHOTS
 
 
@@ -30,6 +30,12 @@ def calibration_shots(device: Any) -> int:
     """Return the shots of one calibration, if the device takes any."""
     settings = settings_of(device)
     return 2 * CALIBRATION_SHOTS if settings and settings.noise_levels else 0
+
+
+def recalibrate(device: Any) -> None:
+    """Make a device that corrects its read-out take a new calibration at its next call."""
+    if calibration_shots(device):
+        parts_of(device, [])[0].calibration.clear()
 
 
 def shots_of(qnode: qml.QNode) -> int | None:

@@ -43,6 +43,10 @@ class Calibration:
             self._known[qubit] = when, np.linalg.inv([[1 - wrong, 1 - right], [wrong, right]])
         self.untracked += 2
 
+    def clear(self) -> None:
+        """Forget all qubits, so that the next circuit measures them anew."""
+        self._known.clear()
+
     def inverse(self, qubit: int) -> Array:
         """Return the matrix [true, read] that undoes a qubit's errors."""
         return self._known[qubit][1]

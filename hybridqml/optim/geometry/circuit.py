@@ -102,8 +102,11 @@ class TrainedCircuit:
         """Yield elementary gates whose angles can be differentiated by the weights."""
         with off_the_record(), torch.enable_grad(), same_random_numbers([]):
             args, kwargs = self.of_qnode(arguments)
-            operations = qml.tape.make_qscript(self.qnode.func)(*args, **kwargs).operations
-            yield _pure_gates(operations, is_differentiated)
+            tape = qml.tape.make_qscript(self.qnode.func)(*args, **kwargs)
+            transformed = self.qnode.compile_pipeline([tape])[0]
+            # Several tapes are the rows, terms or levels of noise of one and the same circuit.
+            tape = transformed[0] if len(transformed) == 1 else tape
+            yield _pure_gates(tape.operations, is_differentiated)
 
     def of_qnode(self, arguments: Arguments) -> Arguments:
         """Return the QNode's own arguments. A layer adds its weights to its inputs."""

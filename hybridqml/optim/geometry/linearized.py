@@ -72,7 +72,8 @@ class Linearized:
         if not reached:
             raise InputError(
                 "None of the optimizer's tensors reaches an angle of the circuit. Pass those in "
-                "step(args=...), or what you compute from them outside torch.no_grad()."
+                "step(args=...), or what you compute from them outside torch.no_grad(). To train "
+                "amplitudes alone, use another optimizer."
             )
         if (count := sum(weight.numel() for weight in reached)) > _MOST_WEIGHTS:
             raise LimitError(

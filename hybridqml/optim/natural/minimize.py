@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 import warnings
 from collections.abc import Callable
@@ -10,27 +9,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pennylane as qml
 import torch
 from torch import Tensor
 
-from hybridqml._files import make_folder, write_atomically
 from hybridqml._inputs import as_array, whole_number
 from hybridqml._progress import progress_bar
-from hybridqml.backend import off_the_record
-from hybridqml.backend.device.device import Device, stream_of
-from hybridqml.backend.program.frameworks import to_numpy
-from hybridqml.errors import InputError
+from hybridqml.errors import InputError, warn_accuracy
 from hybridqml.optim.natural.budget import Budget
+from hybridqml.optim.natural.checkpoint import Checkpoint
 from hybridqml.optim.natural.optimizer import QuantumNaturalGradient
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-_FORMAT_VERSION = 1
-_SAME_START = 1e-6
 
 
 @dataclass(frozen=True)
@@ -38,13 +30,14 @@ class Minimum:
     """What `minimize` found.
 
     Attributes:
-        angles: The last angles, of the start's type and shape.
+        angles: The last angles, or an exact run's best, of the start's type and shape.
         value: The loss there, from shots that played no part in choosing them.
         standard_error: Its shot noise.
         shots: All that the QNode's device ran, with the overlap tests and that last estimate.
         history: A row for each step: the loss measured before it, the `shots` so far, its `rate`
             and `length`, and whether it had a classical `fallback`.
-        is_finished: False after Ctrl-C. `value` is then the last step's, without an error.
+        is_finished: False if the shots ran out early, and after Ctrl-C. After Ctrl-C, `value` is
+            the last step's, without an error.
     """
 
     angles: Any = field(repr=False)
@@ -123,23 +116,16 @@ def minimize(
         angles = start.detach().clone().requires_grad_()
     if energy.interface not in ("auto", "torch"):
         energy = energy.update(interface="torch")
-    optimizer = QuantumNaturalGradient([angles], energy, total_steps=steps, seed=seed, **options)
-    budget = Budget(energy, angles, _scalar(loss), total_shots, steps, options)
-    run = _Run(
-        energy,
-        optimizer,
-        angles,
-        budget,
-        checkpoint,
-        [steps, budget.total, seed, list(first.shape)],
-    )
+    run = Descent(energy, angles, total_shots, steps, loss, seed, checkpoint, **options)
     try:
         with progress_bar("Minimising", steps, "step") as bar:
             bar.update(len(run.values))
-            while len(run.values) < steps and budget.has_room():
+            while run.can_step():
                 run.step()
                 bar.update()
         run.finish()
+        if len(run.values) < steps:
+            warn_accuracy(f"The shots ran out after {len(run.values)} steps. Raise total_shots.")
     except KeyboardInterrupt:
         run.save()
         advice = "The same call goes on from it." if checkpoint else "Pass checkpoint= to resume."
@@ -148,131 +134,119 @@ def minimize(
     history = pd.DataFrame(
         [
             (each.step, *measured, each.rate, each.value, each.fallback)
-            for each, measured in zip(optimizer.history, run.values, strict=False)
+            for each, measured in zip(run.optimizer.history, run.values, strict=False)
         ],
         columns=["step", "value", "shots", "rate", "length", "fallback"],
     )
     found = angles.detach() if isinstance(start, Tensor) else angles.detach().numpy()
     if isinstance(start, qml.numpy.tensor):
         found = qml.numpy.array(found, requires_grad=start.requires_grad)
-    return Minimum(found, value, error, budget.spent, history, run.estimate is not None)
+    is_finished = run.estimate is not None and len(run.values) == steps
+    return Minimum(found, value, error, run.budget.spent, history, is_finished)
 
 
-class _Run:
-    """Takes the steps, and keeps the checkpoint. `values` has each step's loss and shots so far."""
+class Descent:
+    """One run of `minimize`, a step at a time. It moves the angles that it is given.
+
+    Attributes:
+        values: Each step's loss, and the shots so far.
+        estimate: The last loss and its standard error, once the run has finished.
+    """
 
     def __init__(
         self,
         energy: qml.QNode,
-        optimizer: QuantumNaturalGradient,
         angles: Tensor,
-        budget: Budget,
-        path: str | Path | None,
-        settings: list[Any],
+        total_shots: int | None,
+        steps: int,
+        loss: Callable[[Any], Tensor] | None,
+        seed: int,
+        checkpoint: str | Path | None = None,
+        **options: Any,
     ) -> None:
-        self._optimizer, self._angles, self._budget = optimizer, angles, budget
-        self._path, self._settings = None if path is None else Path(path), settings
-        self._start = angles.detach().flatten().tolist()
-        self.values: list[list[float]] = []
-        self.estimate: list[float] | None = None
-        if self._path is not None:
-            make_folder(self._path.parent)
-            names, numbers = _outline(energy, angles)
-            self._settings, self._start = [*settings, names], self._start + numbers
-            if self._path.exists():
-                self._load(self._path)
-        self._state = self._snapshot()
+        if "shots" in options:
+            raise InputError("minimize chooses each step's shots. Pass their sum as total_shots.")
+        self._angles, self._steps, self._loss = angles, steps, as_scalar(loss)
+        self.optimizer = QuantumNaturalGradient(
+            [angles], energy, total_steps=steps, seed=seed, **options
+        )
+        settings = [steps, total_shots, seed, options]
+        self._file = Checkpoint(checkpoint, energy, angles, self._loss, settings)
+        saved = self._file.read()
+        if saved:
+            self.optimizer.load_state_dict(saved["optimizer"])
+            self._move_to(saved["angles"])
+        self.values: list[list[float]] = saved.get("values", [])
+        self.estimate: list[float] | None = saved.get("estimate")
+        self._best: list[Any] | None = saved.get("best")  # an exact run's loss and angles
+        self.budget = Budget(
+            energy, angles, self._loss, total_shots, steps, options, saved.get("spent", 0)
+        )
+        self._record()
+
+    def can_step(self) -> bool:
+        """Return whether a step is left, and the shots for it."""
+        return len(self.values) < self._steps and self.budget.has_room()
 
     def step(self) -> None:
-        shots = self._budget.shots_for(len(self.values))
-        self._optimizer.zero_grad()
-        with self._budget.counting(), torch.enable_grad():
-            value = self._budget.loss_at(shots)
+        """Measure a gradient, and move."""
+        shots = self.budget.shots_for(len(self.values))
+        self.optimizer.zero_grad()
+        with self.budget.counting(), torch.enable_grad():
+            value = self._loss(output := self.budget.output_at(shots))
             value.backward()
-            if not (
-                value.isfinite()
-                and self._angles.grad is not None
-                and self._angles.grad.isfinite().all()
-            ):
+            gradient = self._angles.grad
+            if gradient is None or not (value.isfinite() and gradient.isfinite().all()):
                 raise InputError(
                     f"Step {len(self.values) + 1} has no finite gradient. Check the loss."
                 )
-            self._optimizer.step(args=(self._angles,), shots=shots)
-        self.values.append([value.item(), self._budget.spent])
-        self._state = self._snapshot()
-        self.save()
+            if shots is None and (self._best is None or value < self._best[0]):
+                self._best = [value.item(), self._angles.tolist()]
+            if shots is None and not self.values and not gradient.any():
+                warn_accuracy("The gradient at the start is zero. Start from other angles.")
+            self.optimizer.step(args=(self._angles,), shots=shots)
+        self._file.note_loss(output, value.item())
+        self.values.append([value.item(), self.budget.spent])
+        self._record()
 
     def finish(self) -> None:
+        """Take the last estimate."""
         if self.estimate is None:
-            with self._budget.counting():
-                self.estimate = list(self._budget.last_estimate())
-            self._state = self._snapshot()
-            self.save()
+            self.estimate = list(self.budget.last_estimate())
+            if self._best and self._best[0] < self.estimate[0]:
+                self.estimate[0] = self._best[0]
+                self._move_to(self._best[1])
+            self._record()
 
     def save(self) -> None:
         """Write the last whole step. The shots of one that broke off stay spent."""
-        if self._path is not None:
-            state = self._state | {"spent": self._budget.spent}
-            write_atomically({self._path: json.dumps(state).encode()})
+        self._file.write(self.budget.spent)
 
-    def _snapshot(self) -> dict[str, Any]:
-        if self._path is None:
-            return {}
-        device = self._budget.device
-        return {
-            "format_version": _FORMAT_VERSION,
-            "settings": self._settings,
-            "start": self._start,
-            "angles": self._angles.tolist(),
-            "optimizer": self._optimizer.state_dict(),
-            "values": list(self.values),
-            "estimate": self.estimate,
-            "position": stream_of(device).position if isinstance(device, Device) else 0,
-        }
-
-    def _load(self, path: Path) -> None:
-        try:
-            state = json.loads(path.read_bytes())
-            version, settings, start = (
-                state[key] for key in ("format_version", "settings", "start")
+    def _record(self) -> None:
+        if self._file.path is not None:
+            self._file.hold(
+                angles=self._angles.tolist(),
+                optimizer=self.optimizer.state_dict(),
+                values=list(self.values),
+                estimate=self.estimate,
+                best=self._best,
             )
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{path} is no checkpoint of minimize. Name another file.") from error
-        if version != _FORMAT_VERSION:
-            raise InputError(f"{path} has format version {version}. Upgrade hybridqml to read it.")
-        is_alike = settings == self._settings and len(start) == len(self._start)
-        if not (is_alike and np.allclose(start, self._start, rtol=_SAME_START, atol=_SAME_START)):
-            raise InputError(
-                f"{path} is from another circuit, start, budget, seed or number of steps. Repeat "
-                "that call, or name another file."
-            )
-        self._optimizer.load_state_dict(state["optimizer"])
-        with torch.no_grad():
-            self._angles.copy_(torch.tensor(state["angles"], dtype=self._angles.dtype))
-        self.values, self.estimate, self._budget.spent = (
-            state["values"],
-            state["estimate"],
-            state["spent"],
-        )
-        if isinstance(device := self._budget.device, Device):
-            stream_of(device).position = state["position"]
+            self.save()
+
+    @torch.no_grad()
+    def _move_to(self, values: Any) -> None:
+        self._angles.copy_(torch.tensor(values, dtype=self._angles.dtype))
 
 
-def _outline(energy: qml.QNode, angles: Tensor) -> tuple[list[str], list[float]]:
-    """Return the circuit's gates and a number for each parameter, to tell checkpoints apart."""
-    with off_the_record(), torch.no_grad():
-        tape = qml.tape.make_qscript(energy.func)(angles)
-    names = [f"{type(each).__name__} {each.wires.tolist()}" for each in tape.circuit]
-    return names, [float(to_numpy(each).sum().real) for each in tape.get_parameters(False)]
+def as_scalar(loss: Callable[[Any], Tensor] | None) -> Callable[[Any], Tensor]:
+    """Return a function of the QNode's output that gives one number, or says why it cannot."""
 
-
-def _scalar(loss: Callable[[Any], Tensor] | None) -> Callable[[Any], Tensor]:
     def checked(output: Any) -> Tensor:
         value = output if loss is None else loss(output)
         if not (isinstance(value, Tensor) and value.numel() == 1):
             raise InputError(
                 "The loss must be one number that depends on the angles. Return one expectation, "
-                "or pass loss= to make one of the QNode's output."
+                "or pass loss= to make one of the QNode's output with torch's operations."
             )
         return value.reshape(())
 

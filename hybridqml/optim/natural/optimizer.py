@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 import torch
+from pennylane.exceptions import WireError
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -19,7 +20,7 @@ from hybridqml.backend import Backend, Sampler
 from hybridqml.backend.device.costs import can_plan, runs_per_circuit
 from hybridqml.backend.device.plan import plan
 from hybridqml.backend.options import Spent
-from hybridqml.errors import InputError, warn_accuracy
+from hybridqml.errors import InputError, LimitError, warn_accuracy
 from hybridqml.optim.geometry import metric
 from hybridqml.optim.geometry.circuit import Arguments, TrainedCircuit
 from hybridqml.optim.geometry.linearized import Linearized
@@ -142,7 +143,7 @@ class QuantumNaturalGradient(Optimizer):
         self._samplers = [Sampler(solver_backend), *([] if backend is None else [Sampler(backend)])]
         self._memory, self.history = _Memory(), NaturalHistory()
         self._linearized: Linearized | None = None
-        self._gradient_circuits: dict[int, int] = {}
+        self._gradient_circuits: dict[tuple[int, int], int] = {}
         super().__init__(params, {"lr": 1.0 if lr is None else real_number(lr, "lr")})
         self._circuit.watch()
 
@@ -168,6 +169,8 @@ class QuantumNaturalGradient(Optimizer):
         groups = [(w, g["lr"]) for g in self.param_groups for w in g["params"] if w.requires_grad]
         weights = [weight for weight, _ in groups]
         gradient = flat([torch.zeros_like(w) if w.grad is None else w.grad for w in weights])
+        if not self._is_plain and len(self.history) == self._total_steps:
+            warn_accuracy("The rate is zero after total_steps. Raise that for a longer run.")
         if not np.isfinite(gradient).all():
             warn_accuracy("The gradient is not finite, so this step was skipped. Check the loss.")
         elif any(weight.grad is not None for weight in weights):
@@ -274,7 +277,7 @@ class QuantumNaturalGradient(Optimizer):
     def _with_tests(
         self, memory: _Memory, weights: list[Tensor], given: Arguments, shots: int | None
     ) -> tuple[_Memory, Spent, bool]:
-        """Return the memory with a new metric, the tests' cost, and whether noise hid them."""
+        """Return the memory with a new metric, the tests' cost, and whether they failed."""
         arguments = self._circuit.call(given, weights, "optimizer.step(args=(angles, inputs))")
         with self._circuit.gates_with_graph(arguments) as gates:
             linearized = self._linearized = Linearized.of(gates, weights, self._linearized)
@@ -295,7 +298,7 @@ class QuantumNaturalGradient(Optimizer):
         arguments: Arguments,
         shots: int | None,
     ) -> tuple[Array | None, Spent]:
-        """Return the metric after a step's tests, or `None` if noise hid them, and their cost."""
+        """Return the metric after a step's tests, or `None` if they failed, and their cost."""
         size, device, count = len(known), self._circuit.device, self._tests
         if count is None:
             count = (
@@ -313,13 +316,16 @@ class QuantumNaturalGradient(Optimizer):
             share = TESTS_SHARE * shots * self._circuits_of_a_gradient(linearized, arguments)
             each = max(int(share / runs / (count + 1)), 1)
         run = lambda moves: linearized.on_device(moves / units, device, each)  # noqa: E731
-        found, spent = metric.updated(known, self._shift, count, not shots, run, generator)
+        try:
+            found, spent = metric.updated(known, self._shift, count, not shots, run, generator)
+        except (LimitError, WireError):  # deferred measurements need more wires than it has
+            return None, Spent()
         return found, Spent(runs * spent.circuits, runs * spent.shots)
 
     def _circuits_of_a_gradient(self, linearized: Linearized, arguments: Arguments) -> int:
         """Another device's groups are unknown, so there the tests get a share of one group's."""
-        if (size := linearized.batch_size) not in self._gradient_circuits:
-            count, qnode = 2 * len(linearized.slots) * size, self._circuit.qnode
+        if (size := (linearized.batch_size, len(linearized.slots))) not in self._gradient_circuits:
+            count, qnode = 2 * math.prod(size), self._circuit.qnode
             if can_plan(qnode):
                 args, kwargs = self._circuit.of_qnode(arguments)
                 with torch.enable_grad():
