@@ -104,12 +104,12 @@ def compare(
       hybridqml compare iris --vary beta=0.01,0.1 --vary shots=100,1000 --seeds 5
       hybridqml compare houses.csv --target price --rates 0.01,0.1 --seeds 5 --out results
     """
-    from hybridqml.compare.circuits.problems import PROBLEMS
     from hybridqml.compare.networks.mlp import MAX_CLASSES, compare_on_table
     from hybridqml.compare.report import FILES
     from hybridqml.linalg.hhl.embedding import MAX_UNKNOWNS
     from hybridqml.tables.columns import Wanted, select
     from hybridqml.tables.reader import open_table
+    from hybridqml.variational.examples import PROBLEMS
 
     is_mlp, is_circuit = model == "mlp", data.lower() in PROBLEMS and not Path(data).is_file()
     others = (

@@ -10,7 +10,7 @@ import torch
 from problems import SAMPLES
 
 import hybridqml as hq
-from hybridqml.compare.circuits.problems import h2
+from hybridqml.variational.examples import h2
 
 circuit, make_angles = h2().expectation, partial(torch.rand, 3)
 

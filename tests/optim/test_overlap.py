@@ -16,7 +16,7 @@ from torch.nn.functional import mse_loss
 from torch.optim import SGD, Adagrad, Adam, lr_scheduler
 
 import hybridqml as hq
-from hybridqml.compare.circuits.problems import h2
+from hybridqml.variational.examples import h2
 
 ENERGY = qml.Z("a") @ qml.Z("b") + 0.6 * qml.X("a") - 0.3 * qml.Y("b")
 

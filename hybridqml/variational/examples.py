@@ -2,41 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-import torch
+
+from hybridqml.variational.problem import VariationalProblem
 
 
-@dataclass(frozen=True)
-class Problem:
-    """A Hamiltonian, a circuit of so many angles, and how far from zero those start."""
-
-    title: str
-    hamiltonian: Any
-    gates: Callable[[Any], None]
-    size: int
-    spread: float
-
-    def angles(self) -> torch.Tensor:
-        """Return first angles, from torch's generator."""
-        return self.spread * (2 * torch.rand(self.size, dtype=torch.float64) - 1)
-
-    def expectation(self, angles: Any) -> Any:
-        """Queue the circuit and its measurement."""
-        self.gates(angles)
-        return qml.expval(self.hamiltonian)
-
-    def lowest(self) -> float:
-        """Return the lowest eigenvalue, which is computed classically and only judges the runs."""
-        return float(np.linalg.eigvalsh(qml.matrix(self.hamiltonian))[0])
-
-
-def h2() -> Problem:
+def h2() -> VariationalProblem:
     """Return the hydrogen molecule, in its smallest basis."""
     molecule = qml.qchem.Molecule(["H", "H"], np.array([[0, 0, 0], [0, 0, 1.4]]))
 
@@ -46,12 +21,12 @@ def h2() -> Problem:
         qml.SingleExcitation(angles[1], [0, 2])
         qml.SingleExcitation(angles[2], [1, 3])
 
-    return Problem(
+    return VariationalProblem(
         "H₂ from Hartree–Fock", qml.qchem.molecular_hamiltonian(molecule)[0], gates, 3, 0
     )
 
 
-def ising() -> Problem:
+def ising() -> VariationalProblem:
     """Return a chain of spins in a transverse field."""
     bonds = list(pairwise(range(4)))
 
@@ -63,10 +38,10 @@ def ising() -> Problem:
                 qml.RY(angles[4 * layer + wire], wire)
 
     energy = qml.dot([-1] * 7, [*(qml.Z(a) @ qml.Z(b) for a, b in bonds), *map(qml.X, range(4))])
-    return Problem("An Ising chain of four spins", energy, gates, 12, np.pi)
+    return VariationalProblem("An Ising chain of four spins", energy, gates, 12, np.pi)
 
 
-def maxcut() -> Problem:
+def maxcut() -> VariationalProblem:
     """Return QAOA for the largest cut of a house-shaped graph. The loss is minus the cut."""
     edges = [*pairwise([0, 1, 2, 3, 0]), (0, 4), (1, 4)]
 
@@ -80,7 +55,7 @@ def maxcut() -> Problem:
                 qml.RX(2 * angles[2 * layer + 1], node)
 
     loss = qml.dot([0.5] * 6 + [-3], [*(qml.Z(a) @ qml.Z(b) for a, b in edges), qml.I(0)])
-    return Problem("MaxCut on five nodes, by three layers of QAOA", loss, gates, 6, 0.5)
+    return VariationalProblem("MaxCut on five nodes, by three layers of QAOA", loss, gates, 6, 0.5)
 
 
 PROBLEMS = {problem.__name__: problem for problem in (h2, ising, maxcut)}

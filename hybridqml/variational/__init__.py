@@ -1,0 +1,1 @@
+"""Molecules, graphs and the other variational problems that the commands take."""
