@@ -49,9 +49,23 @@ def open_table(source: str, options: ReadOptions) -> tuple[Table, list[Problem]]
 
 def reader_of(source: str, files: ExitStack) -> partial[Table]:
     """Unpack a file once, and return a function that reads it until `files` is closed."""
-    name = "standard input" if source == unpack.STANDARD_INPUT else source
-    with _about(name):
+    name = name_of(source)
+    with about(name):
         return partial(_read, name, unpack.unpacked(source, files), files)
+
+
+def name_of(source: str) -> str:
+    """Return what messages call a source."""
+    return "standard input" if source == unpack.STANDARD_INPUT else source
+
+
+def magic_of(path: Path) -> bytes:
+    """Return the first bytes, which tell the format. Refuse a format that no reader takes."""
+    with path.open("rb") as file:
+        magic = file.read(262)
+    if magic.startswith(_UNSUPPORTED) or magic[257:] == b"ustar":
+        raise InputError("its format is not supported. Unpack it, or save it as .xlsx or as CSV.")
+    return magic
 
 
 def densified(table: Table) -> Table:
@@ -63,7 +77,7 @@ def densified(table: Table) -> Table:
 
 
 @contextmanager
-def _about(name: str) -> Iterator[None]:
+def about(name: str) -> Iterator[None]:
     """Put the file's name before any error."""
     try:
         yield
@@ -80,7 +94,7 @@ def _about(name: str) -> Iterator[None]:
 
 def _read(name: str, path: Path, files: ExitStack, options: ReadOptions) -> Table:
     table = Table(name, pd.DataFrame())
-    with _about(name):
+    with about(name):
         content = _by_content(path, files, table, options)
         if isinstance(content, np.ndarray):
             content = from_typed(pd.DataFrame(content), table)
@@ -95,10 +109,7 @@ def _read(name: str, path: Path, files: ExitStack, options: ReadOptions) -> Tabl
 
 def _by_content(path: Path, files: ExitStack, table: Table, options: ReadOptions) -> Any:
     """Return a frame, an array or a sparse matrix."""
-    with path.open("rb") as file:
-        magic = file.read(262)
-    if magic.startswith(_UNSUPPORTED) or magic[257:] == b"ustar":
-        raise InputError("its format is not supported. Unpack it, or save it as .xlsx or as CSV.")
+    magic = magic_of(path)
     if magic.startswith(b"\x93NUMPY"):
         return arrays.read_npy(path)
     if magic.startswith(b"PAR1\x15"):

@@ -29,16 +29,7 @@ Sheet: TypeAlias = dict[int, tuple[Any, ...]]  # the filled rows, up to their la
 
 def read_workbook(path: Path, table: Table, options: ReadOptions) -> pd.DataFrame:
     """Read a worksheet as tab-separated text, so that it gets the same scrutiny."""
-    with read_as("a readable .xlsx workbook"):
-        sheets = {name: sheet for name, sheet in _sheets(path, options.sheet) if sheet}
-    chosen = list(sheets)
-    if len(chosen) > 1:
-        chosen = [name for name in chosen if _numbers_in(sheets[name])]
-    if len(chosen) != 1:
-        text = f"name one sheet with --sheet. The sheets with data are: {list(sheets) or 'none'}."
-        fullest = max(sheets, key=lambda name: _numbers_in(sheets[name]), default=None)
-        raise InputError(text) if options.is_matrix else doubt(text, sheet=fullest)
-    sheet = sheets[chosen[0]]
+    sheet = chosen_sheet(path, options)
     width, typed = max(map(len, sheet.values())), _typed_numbers(sheet, options.decimal)
     check_size(max(sheet) + 1, width)
     writer = csv.writer(content := io.StringIO(), delimiter="\t", lineterminator="\n")
@@ -50,6 +41,20 @@ def read_workbook(path: Path, table: Table, options: ReadOptions) -> pd.DataFram
     if (cells := table.cells) and (stored := {new: old for old, new in typed.items()}):
         table.cells = lambda names: cells(names).map(lambda cell: stored.get(cell, cell))
     return frame
+
+
+def chosen_sheet(path: Path, options: ReadOptions) -> Sheet:
+    """Return the sheet that the options name, or the only one with data."""
+    with read_as("a readable .xlsx workbook"):
+        sheets = {name: sheet for name, sheet in _sheets(path, options.sheet) if sheet}
+    chosen = list(sheets)
+    if len(chosen) > 1:
+        chosen = [name for name in chosen if _numbers_in(sheets[name])]
+    if len(chosen) != 1:
+        text = f"name one sheet with --sheet. The sheets with data are: {list(sheets) or 'none'}."
+        fullest = max(sheets, key=lambda name: _numbers_in(sheets[name]), default=None)
+        raise InputError(text) if options.is_matrix else doubt(text, sheet=fullest)
+    return sheets[chosen[0]]
 
 
 def _sheets(path: Path, wanted: str | None) -> Iterator[tuple[str, Sheet]]:
