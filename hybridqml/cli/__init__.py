@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from hybridqml._version import __version__
-from hybridqml.cli import compare, pca, qbnn, solve
+from hybridqml.cli import compare, minimize, pca, qbnn, solve
 from hybridqml.cli.messages import report
 from hybridqml.errors import HybridQMLError
 
@@ -20,7 +20,7 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (compare.compare, solve.solve, qbnn.qbnn, pca.pca):
+for _command in (compare.compare, minimize.minimize, solve.solve, qbnn.qbnn, pca.pca):
     _app.command()(_command)
 
 
@@ -39,7 +39,8 @@ def _root(
     """Hybrid quantum-classical training on the qiskit.aer simulator.
 
     \b
-    Example:
+    Examples:
+      hybridqml minimize h4
       hybridqml compare digits --model mlp
     """
 

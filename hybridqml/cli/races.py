@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from hybridqml.cli import output
@@ -60,6 +61,35 @@ def show_circuit(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
         output.show(f"Figures are medians of {len(settings['seeds'])} seeds.")
 
 
+def show_optimizers(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
+    """Print a race of optimizers, with a table for each budget and the best method first."""
+    output.show(f"{settings['data']}. The exact minimum is {settings['optimum']:.7g}.")
+    headings = ["method", "error", "steps", "shots", "circuits", "jobs", "tuning shots", "seconds"]
+    for total in settings["total_shots"]:
+        output.show(
+            f"\nEach run has {total:,} shots, shared among {settings['steps']:,} gradients.\n"
+        )
+        ranked = sorted(
+            (row for row in rows if row["total_shots"] == total),
+            key=lambda row: math.inf if row["error"] is None else row["error"],
+        )
+        output.show_table(headings, map(_optimizer_cells, ranked))
+        _show_settings(ranked)
+    seeds = len(settings["seeds"])
+    output.show("\nThe error is the exact loss at the last angles, less the minimum.")
+    if seeds > 1:
+        output.show(f"Figures are medians of {seeds} seeds, with the error's range.")
+    output.show("Costs are for one run. Tuning shots are spent on top, to choose the settings.")
+    for row in rows:
+        if row["fallbacks"]:
+            output.show(
+                f"{row['name']} left {row['fallbacks']:,} step(s) to a classical rule, at "
+                f"{row['total_shots']:,} shots."
+            )
+    for name, reason in settings["left_out"].items():
+        output.show(f"{name} is left out: {reason}.")
+
+
 def show_linear(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
     """Print a least-squares comparison."""
     output.show(
@@ -96,6 +126,20 @@ def _circuit_cells(row: dict[str, Any]) -> list[str]:
     error = "diverged" if row["error"] is None else f"{row['error']:.3g}"
     counts = (f"{row[column]:,}" for column in ("tuning_runs", "circuits", "shots"))
     return [row["name"], error, *counts, f"{row['seconds']:.2f}"]
+
+
+def _optimizer_cells(row: dict[str, Any]) -> list[str]:
+    error, lowest, highest = (
+        "diverged" if row[column] is None else f"{row[column]:.2g}"
+        for column in ("error", "lowest_error", "highest_error")
+    )
+    costs = ("steps", "run_shots", "run_circuits", "jobs", "tuning_shots")
+    return [
+        row["name"],
+        error if row["runs"] == 1 else f"{error} ({lowest} to {highest})",
+        *(f"{row[column]:,}" for column in costs),
+        f"{row['seconds']:.2f}",
+    ]
 
 
 def _linear_cells(row: dict[str, Any], budget: int) -> list[str]:
