@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from hybridqml.backend.device.device import AerDevice, Device
     from hybridqml.backend.device.plan import plan
     from hybridqml.compare.least_squares.race import compare
+    from hybridqml.compare.optimizers.race import compare_optimizers
     from hybridqml.compare.race import compare_schedulers
     from hybridqml.compare.report import Report
     from hybridqml.linalg.hhl.solver import HHL
@@ -72,6 +73,7 @@ __all__ = [
     "Solution",
     "TooFewShotsError",
     "compare",
+    "compare_optimizers",
     "compare_schedulers",
     "layer_groups",
     "lstsq",
@@ -105,6 +107,7 @@ _MODULES = {
     "Resources": "linalg.results",
     "Solution": "linalg.results",
     "compare": "compare.least_squares.race",
+    "compare_optimizers": "compare.optimizers.race",
     "compare_schedulers": "compare.race",
     "layer_groups": "optim.layerwise.groups",
     "lstsq": "linalg.least_squares",

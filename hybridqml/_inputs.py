@@ -231,6 +231,12 @@ def whole_number(value: object, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
+def shot_count(value: object, name: str) -> int:
+    """Return a whole number of shots, which may be written as 1e7."""
+    is_whole = isinstance(value, float) and value.is_integer()
+    return whole_number(int(value) if is_whole else value, name)  # type: ignore[call-overload]
+
+
 def real_number(value: Any, name: str, low: float = 0.0, high: float = math.inf) -> float:
     """Return `value` as a finite float from `low` to `high`."""
     if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):

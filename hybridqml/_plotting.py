@@ -22,12 +22,12 @@ class _NotebookFigure(Figure):
 
 
 def new_figure(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] | None = None
+    rows: int = 1, columns: int = 1, size: tuple[float, float] | None = None, share_x: bool = True
 ) -> tuple[Figure, Any]:
-    """Return a figure and its axes. Rows share their x axis."""
+    """Return a figure and its axes."""
     size = size or (3.4 + 3.6 * columns, 2.4 + 1.6 * rows)
     figure = _NotebookFigure(figsize=size, layout="constrained")
-    axes = figure.subplots(rows, columns, sharex="col")
+    axes = figure.subplots(rows, columns, sharex="col" if share_x else False)
     for panel in figure.axes:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes

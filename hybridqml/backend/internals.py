@@ -148,6 +148,18 @@ def last_tape(qnode: Any) -> Any:
     return getattr(qnode, "_tape", None)
 
 
+def with_own_generator(device: Any, seed: int) -> Any:
+    """Return a copy of one of PennyLane's simulators that draws its shots from this seed."""
+    fresh = copy.copy(device)
+    fresh._rng = np.random.default_rng(seed)
+    return fresh
+
+
+def has_generator(device: Any) -> bool:
+    """Return whether `with_own_generator` can seed a device."""
+    return isinstance(vars(device).get("_rng"), np.random.Generator)
+
+
 def dtype_of(sample: Any) -> Any:
     """Return the dtype that a user gave `qml.sample`."""
     return sample._dtype

@@ -131,7 +131,7 @@ def _backend_used(backend: Backend, runs: list[Any]) -> dict[str, Any]:
         offered = given | {"shots": run.values.get("shots", backend.shots)}
         if run.backend not in (None, offered):
             theirs.append(run.backend)
-        elif run.backend or getattr(run, "test_circuits", run.circuits):
+        elif run.backend or getattr(run, "test_circuits", getattr(run, "circuits", 0)):
             ours.append(offered)
     facts: dict[str, list[Any]] = {}
     for used in ours or theirs or [given]:

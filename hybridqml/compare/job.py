@@ -2,73 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
-from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
-
 from hybridqml.backend import Backend, describe
 from hybridqml.compare.fingerprint import Fingerprint
-from hybridqml.compare.results import Plain, Result
-from hybridqml.optim.layerwise.scheduler import QuantumLayerwiseLR
-from hybridqml.optim.overlap.scheduler import QuantumOverlapLR
-from hybridqml.optim.scheduler import QuantumScheduler
-
-
-@dataclass(frozen=True)
-class Driver:
-    """An optimizer, with any scheduler.
-
-    Attributes:
-        circuit_arguments: Those of the QNode that is trained, if one is.
-        before_step: Sets the optimizer once the gradient exists.
-    """
-
-    optimizer: Optimizer
-    scheduler: LRScheduler | None = None
-    circuit_arguments: tuple[Any, ...] = ()
-    before_step: Callable[[], None] | None = None
-
-    def step(self, loss: Any, closure: Any = None) -> float:
-        """Take one step from the present gradient, and return the first group's rate in it."""
-        if self.before_step is not None:
-            self.before_step()
-        group = self.optimizer.param_groups[0]
-        planned = float(group["lr"])
-        self.optimizer.step()
-        if isinstance(self.scheduler, ReduceLROnPlateau):
-            self.scheduler.step(loss.item())
-        elif isinstance(self.scheduler, QuantumOverlapLR):
-            self.scheduler.step(*self.circuit_arguments)
-        elif self.scheduler is not None:
-            for each in _within(self.scheduler):  # a chain passes no arguments on
-                if isinstance(each, QuantumLayerwiseLR):
-                    each._closure = closure
-            self.scheduler.step()
-        return planned if group.get("measured_lr") is None else float(group["measured_lr"])
-
-    @property
-    def history(self) -> list[Any]:
-        """The measurements of the scheduler, and of any that it chains."""
-        return [entry for each in _within(self.scheduler) for entry in getattr(each, "history", ())]
-
-    @property
-    def backend(self) -> Backend | None:
-        """Where the scheduler's circuits run, if it has any."""
-        ours = (each for each in _within(self.scheduler) if isinstance(each, QuantumScheduler))
-        return next((each._sampler.backend for each in ours), None)
-
-    def total(self, cost: str, of: Callable[[list[int]], int] = sum) -> int:
-        """Add up one field of the history."""
-        return of([0, *(getattr(entry, cost, 0) for entry in self.history)])
-
-
-def _within(scheduler: Any) -> Iterator[Any]:
-    yield scheduler
-    for inner in getattr(scheduler, "_schedulers", ()):  # of SequentialLR and ChainedScheduler
-        yield from _within(inner)
+from hybridqml.compare.results import Kind, Plain
+from hybridqml.compare.trainers import Trainer
 
 
 @dataclass(frozen=True)
@@ -77,13 +18,14 @@ class Method:
 
     Attributes:
         name: Its row in the report.
-        build: Takes what its task starts a run from, and the settings, and returns a `Driver`.
+        build: Takes what its task starts a run from, and the settings, and returns a `Trainer`.
         tuning: How its settings are chosen, with a `{field}` for each.
         tune: Takes the task, the step budget, a seed and any `defaults`, and returns the settings.
         variants: Settings that are each tried in a real run, of which the best is reported.
         quantum: Whether it runs circuits.
         custom: Whether it is the user's code, about which nothing can be assumed.
         full_batch: Whether it needs every row at each step.
+        plans_shots: Whether it spreads a race's total of shots over its steps itself.
         revision: Raise this when its results change, so that no sweep resumes the old ones.
         keys: The keys of `vary` that it takes.
         takes_run: Whether it is a user's function of the run, which takes every key.
@@ -92,13 +34,14 @@ class Method:
     """
 
     name: str
-    build: Callable[..., Driver]
+    build: Callable[..., Any]
     tuning: str = "untuned"
     tune: Callable[..., dict[str, float]] | None = None
     variants: list[dict[str, Any]] = field(default_factory=lambda: [{}])
     quantum: bool = False
     custom: bool = False
     full_batch: bool = False
+    plans_shots: bool = False
     revision: int = 0
     keys: tuple[str, ...] = ()
     takes_run: bool = False
@@ -134,12 +77,12 @@ class Job:
     steps: int
     point: Point = field(default_factory=Point)
 
-    def facts(self, driver: Driver, **variant: Any) -> dict[str, Any]:
+    def facts(self, trainer: Trainer, **variant: Any) -> dict[str, Any]:
         """Return the fields that say, in any kind of run, what was run."""
         method = self.method
         note = method.tuning_at_lr if "lr" in self.point.values else method.tuning
-        note = note.format(**method.defaults_at(self.point), **self.settings, **variant)
-        used = describe(driver.backend) if method.custom and driver.backend else None
+        note = note.format(**method.defaults_at(self.point) | self.settings | variant)
+        used = describe(trainer.backend) if method.custom and trainer.backend else None
         if used and used != describe(self.backend):
             shots = f"{used['shots']:,} shots" if used["shots"] else "exact"
             note += f"; on its own backend: {used['device']}, {shots}"
@@ -157,11 +100,11 @@ class Task(Protocol):
     """A kind of problem to race on.
 
     Attributes:
-        result: The class of its runs.
+        kind: That of its runs.
         unrecorded_in_v1: Settings that change its results, and that version 1 of a sweep left out.
     """
 
-    result: ClassVar[type[Result]]
+    kind: ClassVar[Kind]
     unrecorded_in_v1: ClassVar[str]
 
     def try_out(self) -> object:

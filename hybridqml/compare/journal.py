@@ -130,7 +130,7 @@ class Journal:
                 if saved["format_version"] == FORMAT_VERSION and all(
                     sketch.matches(saved["computed"][key]) for key, sketch in sketches.items()
                 ):
-                    return self._task.result._load(saved["run"])
+                    return self._task.kind.load(saved["run"])
         return None
 
     def _read_v1(self, job: Job) -> Any:
@@ -138,7 +138,7 @@ class Journal:
         name = self._name_v1(job)
         if [key for key, tags in self._tags.items() if name in tags] == [None]:
             with suppress(*_DAMAGE):
-                return self._task.result._load(json.loads(self._path(name).read_bytes()))
+                return self._task.kind.load(json.loads(self._path(name).read_bytes()))
         return None
 
     def _name_v1(self, job: Job) -> str:

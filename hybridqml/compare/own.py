@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -15,7 +14,8 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from hybridqml._inputs import takes_one_argument
 from hybridqml.backend import Backend
-from hybridqml.compare.job import Driver, Method
+from hybridqml.compare.job import Method
+from hybridqml.compare.trainers import Driver
 from hybridqml.errors import InputError
 from hybridqml.optim.least_squares import LeastSquares
 
@@ -33,7 +33,8 @@ class RunSetup:
         values: One value for each key of `vary`.
         problem: In `compare`, the regression as the race trains it, after any standardising.
         model: In `compare_schedulers` with X and y, the new model that the optimizer trains.
-        circuit: In `compare_schedulers` without them, the QNode.
+        circuit: In `compare_schedulers` without them, the QNode. In `compare_optimizers`, this
+            run's copy of it, whose shots are counted.
     """
 
     backend: Backend
@@ -58,7 +59,7 @@ def own_methods(
     for name, factory in (schedulers or {}).items():
         if str(name) in taken or str(name) in methods:
             raise InputError(f"The name {name!r} is taken. Give your scheduler another.")
-        takes_run = _run_parameter(factory) is not None
+        takes_run = run_parameter(factory) is not None
         if not (takes_run or takes_one_argument(factory)):
             raise InputError(
                 f"schedulers[{name!r}] must be a function of the optimizer alone, such as "
@@ -82,14 +83,7 @@ def drive(
     factory: SchedulerFactory, optimizer: Optimizer, run: RunSetup, *circuit_arguments: Any
 ) -> Driver:
     """Build a user's scheduler, and return what steps it with the arguments that it needs."""
-    parameter = _run_parameter(factory)
-    scheduler: Any
-    if parameter is None:
-        scheduler = factory(optimizer)
-    elif parameter.kind is parameter.KEYWORD_ONLY:
-        scheduler = factory(optimizer, run=run)
-    else:
-        scheduler = factory(optimizer, run)
+    scheduler = called(factory, optimizer, run)
     if not isinstance(scheduler, LRScheduler):
         raise InputError(
             f"A function in schedulers returned {type(scheduler).__name__}. It must take the "
@@ -98,21 +92,17 @@ def drive(
     return Driver(optimizer, scheduler, circuit_arguments)
 
 
-@contextmanager
-def naming_failures(method: Method, step: int, budget: str) -> Iterator[None]:
-    """Say whose scheduler refused a step. `budget` is the argument that sets the run's length."""
-    try:
-        yield
-    except ValueError as error:
-        if not method.custom:
-            raise
-        raise InputError(
-            f"Scheduler {method.name!r} failed at step {step} ({error}). If it has a "
-            f"fixed length, make {budget} the same."
-        ) from error
+def called(factory: Callable[..., Any], first: Any, run: RunSetup) -> Any:
+    """Call a user's function, with the run too if it asks for that."""
+    parameter = run_parameter(factory)
+    if parameter is None:
+        return factory(first)
+    if parameter.kind is parameter.KEYWORD_ONLY:
+        return factory(first, run=run)
+    return factory(first, run)
 
 
-def _run_parameter(factory: Any) -> inspect.Parameter | None:
+def run_parameter(factory: Any) -> inspect.Parameter | None:
     """Return a required second parameter named `run`, if the function needs nothing more."""
     try:
         signature = inspect.signature(factory)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
+import pennylane as qml
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -14,6 +15,7 @@ from torch.optim import Optimizer
 from hybridqml._inputs import ArrayLike, real_number, whole_number
 from hybridqml._random import seeded
 from hybridqml.backend import Backend, check_backend
+from hybridqml.compare.circuits.objective import Objective
 from hybridqml.compare.circuits.task import CircuitTask
 from hybridqml.compare.engine import Sweep, listed, open_sweep
 from hybridqml.compare.job import Job, Method
@@ -100,7 +102,10 @@ def compare_schedulers(
         raise InputError("Pass X and y for a model, or neither for a QNode, which takes optimum.")
     if X is None:
         optimum = 0.0 if optimum is None else real_number(optimum, "optimum", low=-math.inf)
-        task = CircuitTask(make_model, loss_fn, optimizer, optimum)
+        if not isinstance(loss_fn, qml.QNode):
+            kind = type(loss_fn).__name__
+            raise InputError(f"Without X and y, the loss must be a QNode, not {kind}.")
+        task = CircuitTask(Objective(make_model, loss_fn, optimum), optimizer)
         has_shots, losses_key = getattr(loss_fn, "shots", None), "final_losses"
         facts = {
             "optimum": optimum,
@@ -119,15 +124,16 @@ def compare_schedulers(
         _try_out(task, sweep, varied, own, steps)
         measured = _jobs(sweep, varied, [task.measured], START_RATE, steps)
         first_rates = grid or ladder(*task.grid)
-        baselines = [job for each in SCHEDULES for job in jobs_at(sweep, each, steps, first_rates)]
+        schedules = [sweep.job(method, {}, sweep.seeds[0], steps) for method in SCHEDULES]
+        baselines = [job for each in schedules for job in jobs_at(sweep, each, first_rates)]
         sweep.journal.warn_of_mismatch(measured + baselines)
         # The scheduler goes first, so that it refuses an optimizer before any tuning is spent.
         runs = sweep.run(measured)
         searched, best_rates = {}, []
-        for method in SCHEDULES:
-            best, losses = tune(sweep, method, steps, first_rates, grows=not grid)
+        for schedule in schedules:
+            best, losses = tune(sweep, schedule, first_rates, grows=not grid)
             runs += best
-            searched[method.name] = {"rates": [*losses], losses_key: [*losses.values()]}
+            searched[schedule.method.name] = {"rates": [*losses], losses_key: [*losses.values()]}
             best_rates.append(best_rate(losses))
         runs += sweep.run(_jobs(sweep, varied, own, best_rates[0], steps))
         facts |= varied.settings()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import platform
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
@@ -12,14 +13,24 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hybridqml._files import csv_bytes, image_bytes, make_folder, printable, write_atomically
+from hybridqml._inputs import real_number
 from hybridqml._version import __version__
-from hybridqml.compare.results import KINDS, Plain, Run, label_of
+from hybridqml.compare.results import KINDS, LEAST_SQUARES, OPTIMIZERS, kind_of
+from hybridqml.compare.table import (
+    errors_by_shots,
+    groups_of,
+    labels_of,
+    rows_of,
+    typed,
+    varied_in,
+    with_values,
+)
 from hybridqml.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = max(kind.format_version for kind in KINDS.values())
 FILES = ("table.csv", "runs.csv", "report.json", "curves.png", "curves.pdf")
 
 _PACKAGES = ("torch", "pennylane", "pennylane-qiskit", "qiskit", "qiskit-aer", "numpy", "scipy")
@@ -27,7 +38,7 @@ _PACKAGES = ("torch", "pennylane", "pennylane-qiskit", "qiskit", "qiskit-aer", "
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """What `compare` or `compare_schedulers` measured. In Jupyter it shows as its table.
+    """What a race measured. In Jupyter it shows as its table.
 
     Attributes:
         settings: Facts about the data, and the options of the comparison.
@@ -46,47 +57,67 @@ class Report:
         With `vary`, a method has a row for each combination that it ran at, and each key has a
         column `vary_<key>`. That is missing where the method does not take the key.
         """
-        return self._typed(pd.DataFrame(self._rows()))
+        return typed(pd.DataFrame(rows_of(self.runs)), self.runs)
+
+    def shots_to_reach(self, error: float) -> pd.DataFrame:
+        """Return the shots from which each method's median error stays at or below `error`.
+
+        This is for `compare_optimizers`. `shots` is missing for a method that ends above it.
+        """
+        error, rows = real_number(error, "error", low=-math.inf), []
+        if kind_of(self.runs[0]) is not OPTIMIZERS:
+            raise InputError("Only a report of compare_optimizers has errors by shots. Use table.")
+        for runs in groups_of(self.runs):
+            shots, (_, median, _) = errors_by_shots(runs)
+            stays_below = [at for place, at in enumerate(shots) if median[place:].max() <= error]
+            rows.append({"name": runs[0].name, **runs[0].values})
+            rows[-1]["shots"] = min(stays_below, default=None)
+        return pd.DataFrame(rows).astype({"shots": "Int64"})
 
     def plot(self, by: str | None = None) -> Figure:
         """Plot each method's loss and rate, as the median over the seeds within their range.
+
+        A race of optimizers has a panel for each budget, with the error against the shots spent.
 
         Args:
             by: A key of `vary`, to plot the result against instead. There is a line for each method
                 and combination of the other keys, and a level for a method that does not take it.
         """
-        from hybridqml.compare.plots.curves import plot_runs
+        from hybridqml.compare.plots.curves import plot_budgets, plot_runs
         from hybridqml.compare.plots.sweeps import plot_against
 
-        varied = self._varied()
+        varied, groups = varied_in(self.runs), groups_of(self.runs)
+        if by is None and kind_of(self.runs[0]) is OPTIMIZERS:
+            return plot_budgets(groups, self.settings)
         if by is None:
-            return plot_runs(list(zip(self._labels(), self._groups(), strict=True)), self.settings)
+            return plot_runs(list(zip(labels_of(self.runs), groups, strict=True)), self.settings)
         if not isinstance(by, str) or by not in varied:
             keys = ", ".join(map(repr, varied))
             fix = f"Use one of {keys}." if varied else "Pass vary= to the race, or leave out by."
             raise InputError(f"This race did not vary {by!r}. {fix}")
-        return plot_against(by, self._groups(), varied, self.settings)
+        return plot_against(by, groups, varied, self.settings)
 
     def save(self, folder: str | Path) -> None:
         """Write `report.json`, `table.csv`, `runs.csv`, `curves.png` and `curves.pdf`.
 
         No file is replaced until all are ready, and none is ever left half-written.
         """
+        kind = kind_of(self.runs[0])
         content = {
-            "format_version": FORMAT_VERSION,
-            "kind": self.runs[0]._kind,
+            "format_version": kind.format_version,
+            "kind": kind.name,
             "settings": self.settings,
             "versions": self.versions,
             "runs": [asdict(run) for run in self.runs],
         }
-        runs = pd.DataFrame(self._with_values([vars(run) for run in self.runs], self.runs))
-        runs = runs.drop(columns=[*self.runs[0]._curves, "values", "backend"], errors="ignore")
+        runs = pd.DataFrame(with_values([vars(run) for run in self.runs], self.runs))
+        runs = runs.drop(columns=[*kind.curves, "values", "backend"], errors="ignore")
         figure = self.plot()
         contents = (
             csv_bytes(self.table),
-            csv_bytes(self._typed(runs)),
+            csv_bytes(typed(runs, self.runs)),
             json.dumps(content, allow_nan=False).encode(),
-            *(image_bytes(figure, kind) for kind in ("png", "pdf")),
+            *(image_bytes(figure, suffix) for suffix in ("png", "pdf")),
         )
         target = make_folder(folder)
         write_atomically({target / name: data for name, data in zip(FILES, contents, strict=True)})
@@ -98,8 +129,8 @@ class Report:
         try:
             content = json.loads(path.read_bytes())
             if content["format_version"] in range(1, FORMAT_VERSION + 1):
-                kind = KINDS[content.get("kind", Run._kind)]
-                if not (runs := [kind._load(run) for run in content["runs"]]):
+                kind = KINDS[content.get("kind", LEAST_SQUARES.name)]
+                if not (runs := [kind.load(run) for run in content["runs"]]):
                     raise ValueError("it has no runs")
                 if not isinstance(dict(content["settings"]).get("target", 1.0), float):
                     raise ValueError("its target is not a number")
@@ -120,54 +151,6 @@ class Report:
 
     def _repr_html_(self) -> str:
         return self.table.to_html(index=False, escape=True, float_format="{:.6g}".format)
-
-    def _groups(self) -> list[list[Any]]:
-        """Return the runs of each row."""
-        groups: dict[str, list[Any]] = {}
-        for run in self.runs:
-            groups.setdefault(repr((run.name, sorted(run.values.items()))), []).append(run)
-        return list(groups.values())
-
-    def _varied(self) -> dict[str, list[Plain]]:
-        """Return each varied key's values."""
-        found: dict[str, dict[str, Plain]] = {}
-        # The run with the most keys has them in the user's order.
-        for run in sorted(self.runs, key=lambda run: -len(run.values)):
-            for key, value in run.values.items():
-                found.setdefault(key, {})[repr(value)] = value  # True equals 1
-        return {key: list(values.values()) for key, values in found.items()}
-
-    def _labels(self) -> list[str]:
-        """Return each row's name, with the values that tell it from the method's other rows."""
-        keys = [key for key, values in self._varied().items() if len(values) > 1]
-        return [
-            label_of(run.name, {key: run.values[key] for key in keys if key in run.values})
-            for run, *_ in self._groups()
-        ]
-
-    def _rows(self) -> list[dict[str, Any]]:
-        groups = self._groups()
-        rows = [runs[0]._summarise(runs) for runs in groups]
-        return self._with_values(rows, [runs[0] for runs in groups])
-
-    def _with_values(self, rows: list[dict[str, Any]], runs: list[Any]) -> list[dict[str, Any]]:
-        """Put each run's varied values after its row's name."""
-        keys = self._varied()
-        return [
-            {"name": run.name} | {f"vary_{key}": run.values.get(key) for key in keys} | row
-            for row, run in zip(rows, runs, strict=True)
-        ]
-
-    def _typed(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Keep numeric the columns in which a run has no value."""
-        dtypes = self.runs[0]._dtypes()
-        for key, values in self._varied().items():
-            kinds = {type(value) for value in values if value is not None}
-            if kinds == {bool}:
-                dtypes[f"vary_{key}"] = "boolean"
-            elif kinds == {int} and all(abs(int(value or 0)) < 2**53 for value in values):
-                dtypes[f"vary_{key}"] = "Int64"
-        return frame.astype({name: dtypes[name] for name in frame.columns if name in dtypes})
 
 
 def package_versions() -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""What one run measured, for each kind of task, and a method's row in a report."""
+"""What one run measured, for each kind of task."""
 
 from __future__ import annotations
 
@@ -7,57 +7,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from statistics import median_high
 from types import NoneType, UnionType
-from typing import Any, ClassVar, Self, get_args, get_origin, get_type_hints
+from typing import Any, get_args, get_origin, get_type_hints
 
 Plain = str | int | float | None  # a varied value, as a report holds it
 
 
 class Result:
-    """What the runs of all tasks share. A subclass is a dataclass that sets these attributes."""
-
-    _kind: ClassVar[str]  # its name in a saved report
-    _columns: ClassVar[str]  # of the table, in order
-    _figure: ClassVar[tuple[str, str, str]]  # the field that ranks runs, and its range's columns
-    _curves: ClassVar[tuple[str, ...]]  # what is plotted along x, the loss, the rate, and others
-    _labels: ClassVar[tuple[str, str]]  # of the loss and the rate
+    """What the runs of all tasks share."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"values": {}} | state)  # an older pickle has none
-
-    def _tuning_costs(self, tried: list[Any]) -> dict[str, int]:
-        """Return the fields that change once this run has won among those."""
-        return {}
-
-    @classmethod
-    def _load(cls, saved: dict[str, Any]) -> Self:
-        """Return a saved run, or raise a `TypeError` or a `ValueError` that names the damage."""
-        hints = get_type_hints(cls)
-        for name, value in dict(saved).items():
-            if not _is_a(value, hints.get(name, NoneType)):
-                raise TypeError(f"a run's {name} is {value!r:.40}")
-        lengths = {len(saved.get(name, ())) for name in cls._curves}
-        if len(lengths) > 1 or min(lengths) < 2:
-            raise ValueError("a run's curves are cut short")
-        return cls(**saved)
-
-    @classmethod
-    def _dtypes(cls) -> dict[str, str]:
-        """Return pandas' types for the columns in which a run may have no value."""
-        kinds = {int | None: "Int64", float | None: "float64"}
-        dtypes = {name: kinds[hint] for name, hint in get_type_hints(cls).items() if hint in kinds}
-        return dtypes | dict.fromkeys(cls._figure[1:], dtypes[cls._figure[0]])
-
-    @classmethod
-    def _summarise(cls, runs: list[Any]) -> dict[str, Any]:
-        (figure, lowest, highest), curve = cls._figure, cls._curves[1]
-        ranked = sorted(runs, key=lambda r: (or_infinity(vars(r)[figure]), vars(r)[curve][-1]))
-        row = {name: vars(ranked[len(ranked) // 2])[name] for name in ("name", "status", "tuning")}
-        row |= {lowest: vars(ranked[0])[figure], highest: vars(ranked[-1])[figure]}
-        row |= {"runs": len(runs), "diverged": sum(run.status == "diverged" for run in runs)}
-        return {
-            column: row[column] if column in row else upper_median(vars(r)[column] for r in runs)
-            for column in cls._columns.split()
-        }
 
 
 @dataclass(frozen=True)
@@ -102,11 +61,6 @@ class Run(Result):
     peak_gap: float | None = None
     values: dict[str, Plain] = field(default_factory=dict)
     backend: dict[str, Any] | None = None
-
-    _kind, _figure = "least-squares", ("steps", "fewest_steps", "most_steps")
-    _curves, _labels = ("at_steps", "gaps", "rates"), ("loss gap / starting gap", "|learning rate|")
-    _columns = """name steps final_loss circuits shots seconds passes fewest_steps most_steps status
-        runs diverged tuning fallbacks peak_gap"""
 
     def __post_init__(self) -> None:
         if self.fallbacks is None and not self.circuits:
@@ -164,13 +118,6 @@ class NetworkRun(Result):
     values: dict[str, Plain] = field(default_factory=dict)
     backend: dict[str, Any] | None = None
 
-    _kind, _figure = "network", ("held_out_loss", "lowest_loss", "highest_loss")
-    _curves = "at_steps", "losses", "rates"
-    _labels = "held-out loss", "learning rate, mean of groups"
-    _columns = """name held_out_loss lowest_loss highest_loss tuning_runs forward_passes
-        extra_forward_passes measurements fallbacks circuits shots seconds status runs diverged
-        tuning best_held_out_loss best_step training_loss"""
-
     def __post_init__(self) -> None:
         best = min(zip(self.losses, self.at_steps, strict=True))
         vars(self).update(zip(("best_held_out_loss", "best_step"), best, strict=True))
@@ -226,18 +173,149 @@ class CircuitRun(Result):
     values: dict[str, Plain] = field(default_factory=dict)
     backend: dict[str, Any] | None = None
 
-    _kind, _figure = "circuit", ("final_loss", "lowest_loss", "highest_loss")
-    _curves, _labels = ("spent", "errors", "rates", "at_steps"), ("loss − optimum", "learning rate")
-    _columns = """name final_loss error lowest_loss highest_loss circuits shots run_circuits
-        run_shots test_circuits tuning_runs measurements fallbacks seconds status runs diverged
-        tuning"""
 
-    def _tuning_costs(self, tried: list[Any]) -> dict[str, int]:
-        own = [run for run in tried if run.seed == self.seed]
-        return {cost: sum(getattr(run, cost) for run in own) for cost in ("circuits", "shots")}
+@dataclass(frozen=True)
+class OptimizerRun(Result):
+    """One method's run on a budget of shots, for one seed.
+
+    Attributes:
+        name: The method.
+        seed: The seed of its first angles and its shots.
+        status: `"finished"`, or `"diverged"` if its loss stopped being a number.
+        final_loss: The exact loss after the last step, or `None` if it diverged.
+        error: That minus the race's `optimum`.
+        steps: Those that the budget paid for.
+        run_shots: Its shots, with overlap tests and calibrations.
+        run_circuits: The circuits that those were spread over.
+        jobs: The batches of circuits, each of which waits for the one before it.
+        fallbacks: The measurements that noise hid, or that gave way to a classical solve.
+        seconds: Its time, simulation included, and tuning and evaluation not.
+        tuning: How its settings were chosen.
+        at_steps: The steps at which its curve was recorded.
+        spent: Its shots until then.
+        errors: The error there.
+        values: Its budget, as `total_shots`.
+        tuning_runs: The whole trainings, over all seeds, from which its rate was chosen.
+        tuning_shots: Their shots in all.
+        tuning_circuits: Their circuits.
+        tuning_jobs: Their jobs.
+        backend: For a user's scheduler with circuits, the device, shots and noise that it used.
+    """
+
+    name: str
+    seed: int
+    status: str
+    final_loss: float | None
+    error: float | None
+    steps: int
+    run_shots: int
+    run_circuits: int
+    jobs: int
+    fallbacks: int
+    seconds: float
+    tuning: str
+    at_steps: list[int]
+    spent: list[int]
+    errors: list[float]
+    values: dict[str, Plain]
+    tuning_runs: int = 0
+    tuning_shots: int = 0
+    tuning_circuits: int = 0
+    tuning_jobs: int = 0
+    backend: dict[str, Any] | None = None
 
 
-KINDS: dict[str, type[Result]] = {kind._kind: kind for kind in (Run, NetworkRun, CircuitRun)}
+@dataclass(frozen=True)
+class Kind:
+    """How one class of run is saved, tabulated and plotted.
+
+    Attributes:
+        name: Its name in a saved report.
+        run: The class.
+        columns: Those of the table, in order.
+        ranked_by: The field that ranks runs, and the columns of its range.
+        curves: What is plotted along x, the loss, and any others.
+        labels: Those of the plots' y axes.
+        format_version: That of its reports. It is as low as it can be, so older releases read them.
+    """
+
+    name: str
+    run: type[Any]
+    columns: str
+    ranked_by: tuple[str, str, str]
+    curves: tuple[str, ...]
+    labels: tuple[str, ...]
+    format_version: int = 4
+
+    def load(self, saved: dict[str, Any]) -> Any:
+        """Return a saved run, or raise a `TypeError` or a `ValueError` that names the damage."""
+        hints = get_type_hints(self.run)
+        for name, value in dict(saved).items():
+            if not _is_a(value, hints.get(name, NoneType)):
+                raise TypeError(f"a run's {name} is {value!r:.40}")
+        lengths = {len(saved.get(name, ())) for name in self.curves}
+        if len(lengths) > 1 or min(lengths) < 2:
+            raise ValueError("a run's curves are cut short")
+        return self.run(**saved)
+
+
+LEAST_SQUARES = Kind(
+    "least-squares",
+    Run,
+    """name steps final_loss circuits shots seconds passes fewest_steps most_steps status runs
+    diverged tuning fallbacks peak_gap""",
+    ("steps", "fewest_steps", "most_steps"),
+    ("at_steps", "gaps", "rates"),
+    ("loss gap / starting gap", "|learning rate|"),
+)
+NETWORKS = Kind(
+    "network",
+    NetworkRun,
+    """name held_out_loss lowest_loss highest_loss tuning_runs forward_passes extra_forward_passes
+    measurements fallbacks circuits shots seconds status runs diverged tuning best_held_out_loss
+    best_step training_loss""",
+    ("held_out_loss", "lowest_loss", "highest_loss"),
+    ("at_steps", "losses", "rates"),
+    ("held-out loss", "learning rate, mean of groups"),
+)
+CIRCUITS = Kind(
+    "circuit",
+    CircuitRun,
+    """name final_loss error lowest_loss highest_loss circuits shots run_circuits run_shots
+    test_circuits tuning_runs measurements fallbacks seconds status runs diverged tuning""",
+    ("final_loss", "lowest_loss", "highest_loss"),
+    ("spent", "errors", "rates", "at_steps"),
+    ("loss − optimum", "learning rate"),
+)
+OPTIMIZERS = Kind(
+    "optimizers",
+    OptimizerRun,
+    """name error lowest_error highest_error final_loss steps run_shots run_circuits jobs
+    tuning_runs tuning_shots tuning_circuits tuning_jobs fallbacks seconds status runs diverged
+    tuning""",
+    ("error", "lowest_error", "highest_error"),
+    ("spent", "errors", "at_steps"),
+    ("loss − optimum",),
+    format_version=5,
+)
+KINDS = {kind.name: kind for kind in (LEAST_SQUARES, NETWORKS, CIRCUITS, OPTIMIZERS)}
+
+
+def kind_of(run: Result) -> Kind:
+    """Return a run's kind."""
+    return next(kind for kind in KINDS.values() if isinstance(run, kind.run))
+
+
+def tuning_costs(winner: Result, tried: list[Any]) -> dict[str, int]:
+    """Return the fields that change once a run has won among those."""
+    costs = {"tuning_runs": len(tried)}
+    if isinstance(winner, CircuitRun):
+        own = [run for run in tried if run.seed == winner.seed]
+        costs |= {cost: sum(vars(run)[cost] for run in own) for cost in ("circuits", "shots")}
+    elif isinstance(winner, OptimizerRun):
+        for cost in ("run_shots", "run_circuits", "jobs"):
+            costs["tuning_" + cost.removeprefix("run_")] = sum(vars(run)[cost] for run in tried)
+    return costs
 
 
 def or_infinity(value: float | None) -> float:

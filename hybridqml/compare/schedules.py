@@ -10,8 +10,9 @@ from typing import Any
 from torch.optim.lr_scheduler import CosineAnnealingLR, LambdaLR
 
 from hybridqml.compare.engine import Sweep
-from hybridqml.compare.job import Driver, Job, Method
-from hybridqml.compare.results import or_infinity, upper_median
+from hybridqml.compare.job import Job, Method
+from hybridqml.compare.results import or_infinity, tuning_costs, upper_median
+from hybridqml.compare.trainers import Driver
 from hybridqml.compare.training import Start
 from hybridqml.optim.envelope import envelope
 
@@ -38,31 +39,44 @@ SCHEDULES = [Method(f"best-{name}", partial(_scheduled, each)) for name, each in
 
 
 def tune(
-    sweep: Sweep, method: Method, steps: int, rates: Sequence[float], grows: bool
+    sweep: Sweep, job: Job, rates: Sequence[float], grows: bool
 ) -> tuple[list[Any], dict[float, float | None]]:
-    """Return the runs of the rate with the lowest median loss, and each rate's median.
+    """Run a job at each rate and seed, for each of its method's variants.
 
-    If it `grows`, the grid does so for as long as its best rate is at one end.
+    Return the runs with the lowest median loss, and that variant's median at each rate. If it
+    `grows`, the grid does so for as long as its best rate is at one end.
     """
-    tried: dict[float, list[Any]] = {}
-    wanted = list(rates)
-    while wanted:
-        done = iter(sweep.run(jobs_at(sweep, method, steps, wanted)))
-        tried |= {rate: [next(done) for _ in sweep.seeds] for rate in wanted}
-        losses = {r: upper_median(vars(x)[x._figure[0]] for x in tried[r]) for r in sorted(tried)}
-        best = best_rate(losses)
-        wanted = [rate for rate in _neighbours(best) if rate not in tried] if grows else []
-    note = f"rate {best:g}, the best of {len(tried)} from {min(tried):g} to {max(tried):g}"
-    if best in (min(tried), max(tried)):
+    searches, every = [], []
+    for variant in job.method.variants:
+        tried: dict[float, list[Any]] = {}
+        wanted = list(rates)
+        while wanted:
+            jobs = jobs_at(sweep, replace(job, settings=job.settings | variant), wanted)
+            every += (done := sweep.run(jobs))
+            runs = iter(done)
+            tried |= {rate: [next(runs) for _ in sweep.seeds] for rate in wanted}
+            figure = sweep.task.kind.ranked_by[0]
+            losses = {r: upper_median(vars(run)[figure] for run in tried[r]) for r in sorted(tried)}
+            best = best_rate(losses)
+            wanted = [rate for rate in _neighbours(best) if rate not in tried] if grows else []
+        searches.append((or_infinity(losses[best]), tried[best], best, losses, variant))
+    _, winners, best, losses, variant = min(searches, key=lambda search: search[0])
+    note = f"rate {best:g}, the best of {len(losses)} from {min(losses):g} to {max(losses):g}"
+    note += "".join(
+        f"; {key} {value:g}, the best of {len(searches)}" for key, value in variant.items()
+    )
+    if best in (min(losses), max(losses)):
         note += "; a rate past that end may do better"
-    every = [run for runs in tried.values() for run in runs]
-    facts = {"tuning_runs": len(every), "tuning": note}
-    return [replace(run, **facts, **run._tuning_costs(every)) for run in tried[best]], losses
+    return [replace(run, tuning=note, **tuning_costs(run, every)) for run in winners], losses
 
 
-def jobs_at(sweep: Sweep, method: Method, steps: int, rates: Sequence[float]) -> list[Job]:
-    """Return a job for each rate and seed."""
-    return [sweep.job(method, {"lr": lr}, seed, steps) for lr in rates for seed in sweep.seeds]
+def jobs_at(sweep: Sweep, job: Job, rates: Sequence[float]) -> list[Job]:
+    """Return the job at each rate and seed."""
+    return [
+        replace(job, settings=job.settings | {"lr": lr}, seed=seed)
+        for lr in rates
+        for seed in sweep.seeds
+    ]
 
 
 def best_rate(losses: dict[float, float | None]) -> float:

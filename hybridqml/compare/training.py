@@ -1,4 +1,4 @@
-"""One training for a fixed number of steps."""
+"""The one training loop, and what a method starts it from."""
 
 from __future__ import annotations
 
@@ -6,18 +6,21 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from statistics import geometric_mean
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from torch.optim import Optimizer
 
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend
-from hybridqml.compare.job import Driver, Job
-from hybridqml.compare.own import RunSetup, naming_failures
+from hybridqml.compare.job import Job
+from hybridqml.compare.own import RunSetup
+from hybridqml.compare.trainers import Trainer
+from hybridqml.errors import InputError
+from hybridqml.optim.steps import Closure
 
 START_RATE = 1e-3  # of a scheduler that measures its own
+FIXED_LENGTH = "Scheduler {name!r} failed at step {step} ({error}). If it has a fixed length, make "
 
 
 @dataclass(frozen=True)
@@ -42,62 +45,63 @@ class Start:
         return RunSetup(self.backend, self.seed, self.steps, self.values, **trained)
 
 
-def train(
-    job: Job,
-    driver: Driver,
-    closures: Iterable[Callable[[], Any]],
-    judge: Callable[[], float],
-    points: int,
-) -> dict[str, Any]:
-    """Train until the steps are over or the loss is no number, and return the fields of the run.
+class Monitor(Protocol):
+    """Records a run's curve, and decides when it ends. `advice` is for a user's step that fails."""
 
-    Args:
-        job: What is run.
-        driver: Its optimizer and scheduler.
-        closures: For each step, what computes its loss.
-        judge: Returns the loss that counts.
-        points: How many times it is called after the start, at even intervals.
-    """
-    recorded = set(np.ceil(np.linspace(0, job.steps, points + 1)).astype(int).tolist())
-    curve, seconds, is_finite = [(0, judge(), _mean_rate(driver.optimizer))], 0.0, True
-    steps = zip(range(1, job.steps + 1), closures, strict=False)
-    with progress_bar(job.method.name, job.steps, "step", steps) as bar:
-        for step, closure in bar:
-            rate, began = _mean_rate(driver.optimizer), time.perf_counter()
-            with naming_failures(job.method, step, "steps"):
-                is_finite = train_on(closure, driver)
-            rate = driver.optimizer.param_groups[0].get("measured_lr") or rate  # chosen in the step
+    advice: ClassVar[str]
+
+    def goes_on(self, step: int, trainer: Trainer) -> bool:
+        """Look at the step just taken, and return whether to take another."""
+
+
+def train(job: Job, trainer: Trainer, closures: Iterable[Closure], monitor: Monitor) -> float:
+    """Take a step on each loss until the monitor ends the run. Return the steps' seconds."""
+    seconds = 0.0
+    with progress_bar(job.method.name, job.steps, "step", closures) as bar:
+        for step, closure in enumerate(bar, 1):
+            began = time.perf_counter()
+            try:
+                has_stepped = trainer.step(closure)
+            except ValueError as error:
+                if not job.method.custom:
+                    raise
+                facts = {"name": job.method.name, "step": step, "error": error}
+                raise InputError(monitor.advice.format(**facts)) from error
             seconds += time.perf_counter() - began
-            if step in recorded or not is_finite:
-                is_finite &= math.isfinite(loss := judge())
-                curve.append((step, loss if is_finite else curve[-1][1], rate))
-            if not is_finite:
+            if not (has_stepped and monitor.goes_on(step, trainer)):
                 break
-    return dict(
-        zip(("at_steps", "losses", "rates"), map(list, zip(*curve, strict=True)), strict=True)
-    ) | {
-        **job.facts(driver),
-        "status": "finished" if is_finite else "diverged",
-        "measurements": len(driver.history),
-        "fallbacks": driver.total("fallback"),
-        "circuits": driver.total("circuits"),
-        "shots": driver.total("shots"),
-        "seconds": seconds,
-        "tuning_runs": 0,
-    }
+    return seconds
 
 
-def train_on(closure: Callable[[], Any], driver: Driver) -> bool:
-    """Take one step, and return whether its loss was a number."""
-    driver.optimizer.zero_grad()
-    loss = closure()
-    if not loss.isfinite():
-        return False
-    loss.backward()
-    driver.step(loss, closure)
-    return True
+class LossCurve:
+    """Follows a run of a fixed length. `judge` is called first, and then at so many `points`."""
 
+    advice: ClassVar = FIXED_LENGTH + "steps the same."
 
-def _mean_rate(optimizer: Optimizer) -> float:
-    rates = [float(group["lr"]) for group in optimizer.param_groups]
-    return geometric_mean(rates) if all(0 < rate < math.inf for rate in rates) else 0.0
+    def __init__(self, job: Job, trainer: Trainer, judge: Callable[[], float], points: int) -> None:
+        self._job, self._judge, self._is_finite = job, judge, True
+        self._recorded = set(np.ceil(np.linspace(0, job.steps, points + 1)).astype(int).tolist())
+        self._curve = [(0, judge(), trainer.rate)]
+
+    def goes_on(self, step: int, trainer: Trainer) -> bool:
+        """Return whether steps are left, and the loss is still a number."""
+        if step in self._recorded or not trainer.is_finite:
+            self._is_finite = math.isfinite(loss := self._judge()) and trainer.is_finite
+            rate = trainer.rate if math.isfinite(trainer.rate) else 0.0
+            self._curve.append((step, loss if self._is_finite else self._curve[-1][1], rate))
+        return self._is_finite and step < self._job.steps
+
+    def fields(self, trainer: Trainer) -> dict[str, Any]:
+        """Return those of the finished run."""
+        at_steps, losses, rates = map(list, zip(*self._curve, strict=True))
+        return self._job.facts(trainer) | {
+            "at_steps": at_steps,
+            "losses": losses,
+            "rates": rates,
+            "status": "finished" if self._is_finite else "diverged",
+            "measurements": len(trainer.history),
+            "fallbacks": trainer.total("fallback"),
+            "circuits": trainer.total("circuits"),
+            "shots": trainer.total("shots"),
+            "tuning_runs": 0,
+        }

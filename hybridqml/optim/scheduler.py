@@ -11,7 +11,7 @@ import torch
 from torch.optim import LBFGS, Optimizer, Rprop
 from torch.optim.lr_scheduler import LRScheduler
 
-from hybridqml.backend import Sampler
+from hybridqml.backend import Backend, Sampler
 from hybridqml.errors import InputError, warn_accuracy
 from hybridqml.optim import rates
 from hybridqml.optim.history import BaseHistory
@@ -110,6 +110,9 @@ class QuantumScheduler(LRScheduler):
             raise InputError(f"The checkpoint is damaged ({error}). Load another.") from error
         self.history, self.base_lrs, self._last_lr, self._sampler.key = history, base, last, key
         self.last_epoch, self._step_count, self._sampler.position = counts
+
+    def _accept(self, closure: Closure, arguments: tuple[Any, ...]) -> None:
+        """Keep what the next `step` needs of a training loop's offer."""
 
     def _before_step(self, closure: Closure | None) -> None:
         """Hear that the optimizer is about to step, with this closure or without one."""
@@ -255,3 +258,8 @@ class QuantumScheduler(LRScheduler):
             lambda: (measure(), sampler.key, sampler.position)
         )
         return result
+
+
+def backend_of(scheduler: QuantumScheduler) -> Backend:
+    """Return where a scheduler's circuits run."""
+    return scheduler._sampler.backend

@@ -27,6 +27,8 @@ class Observer(Protocol):
     @property
     def _is_in_charge(self) -> bool: ...
 
+    def _accept(self, closure: Closure, arguments: tuple[Any, ...]) -> None: ...
+
     def _before_step(self, closure: Closure | None) -> None: ...
 
     def _steer_step(self, undo: ExitStack) -> None: ...
@@ -131,6 +133,23 @@ class Steps:
         finally:
             for group in optimizer.param_groups:
                 rates.take_back(group)
+
+
+def schedulers_of(optimizer: Optimizer) -> list[Any]:
+    """Return those of our schedulers that see an optimizer's steps, chained or not."""
+    return list(Steps.of(optimizer).observers) if _ATTRIBUTE in vars(optimizer) else []
+
+
+def offer(optimizer: Optimizer, closure: Closure, arguments: tuple[Any, ...] = ()) -> None:
+    """Give an optimizer's schedulers what their `step` takes, for a loop that passes nothing.
+
+    Args:
+        optimizer: The one that has just stepped.
+        closure: Computes that step's loss again.
+        arguments: Those of the QNode that is trained, if one is.
+    """
+    for scheduler in schedulers_of(optimizer):
+        scheduler._accept(closure, arguments)
 
 
 def is_finite(tensor: torch.Tensor) -> bool:

@@ -25,12 +25,13 @@ from benchmarks import tasks
 from benchmarks.measure import Log
 from benchmarks.task_groups import GROUPS, SLOW
 from hybridqml.compare.engine import open_sweep
-from hybridqml.compare.job import Driver, Job, Method
+from hybridqml.compare.job import Job, Method
 from hybridqml.compare.networks.examples import HELD_OUT, Examples, split
 from hybridqml.compare.networks.task import Task
 from hybridqml.compare.results import NetworkRun, or_infinity
 from hybridqml.compare.schedules import SCHEDULES, ladder, trapezoid, tune
-from hybridqml.compare.training import START_RATE, Start, train_on
+from hybridqml.compare.trainers import Driver
+from hybridqml.compare.training import START_RATE, Start
 from hybridqml.linalg.readout import Estimate
 
 LAYERWISE = Task.measured
@@ -125,7 +126,8 @@ def rival_runs(
     task = _AveragedTask(**vars(as_task(spec)))
     with open_sweep(task, seeds, n_jobs=-1, checkpoint=log.out / "rivals") as sweep:
         return {
-            name: tune(sweep, grids[name][0], spec.steps, *grids[name][1:])[0] for name in names
+            name: tune(sweep, sweep.job(grids[name][0], {}, 0, spec.steps), *grids[name][1:])[0]
+            for name in names
         }
 
 
@@ -239,5 +241,5 @@ def _peak_bytes(task: Task, job: Job) -> int:
     model, driver = task.start(job)
     with _TensorMemory() as memory:
         for batch in itertools.islice(task.batches(model, 0), 8):
-            train_on(partial(task.loss, model, batch), driver)
+            driver.step(partial(task.loss, model, batch))
     return memory.peak

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import hybridqml as hq
+from hybridqml.compare.results import kind_of
 
 X = np.random.default_rng(0).uniform(-1, 1, (30, 2))
 Y = X @ [[1], [-2]] + np.random.default_rng(1).uniform(-0.1, 0.1, (30, 1))
@@ -34,8 +35,9 @@ def with_diverged(report, seeds):
     """Return the report as if these seeds' losses had stopped being numbers at the second step."""
 
     def cut(run):
-        curves = {name: getattr(run, name)[:3] for name in run._curves}
-        curves[run._curves[1]][2] = curves[run._curves[1]][1]
+        curves = {name: getattr(run, name)[:3] for name in kind_of(run).curves}
+        losses = curves[kind_of(run).curves[1]]
+        losses[2] = losses[1]
         missing = {"held_out_loss", "final_loss", "error"} & set(vars(run))
         return replace(run, status="diverged", **curves, **dict.fromkeys(missing))
 

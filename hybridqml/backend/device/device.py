@@ -25,6 +25,7 @@ from hybridqml.backend.device.selection import Engines
 from hybridqml.backend.device.settings import Settings
 from hybridqml.backend.engines.calibration import CALIBRATION_SHOTS
 from hybridqml.backend.engines.engine import Engine, Experiment
+from hybridqml.backend.internals import has_generator, with_own_generator
 from hybridqml.backend.options import Backend
 from hybridqml.backend.program.dynamic import selection_in
 from hybridqml.backend.program.readout import Readout
@@ -348,3 +349,10 @@ def stream_of(device: Device) -> Stream:
 def settings_of(device: Any) -> Settings | None:
     """Return a device's settings, if it is one of ours."""
     return device._settings if isinstance(device, Device) else None
+
+
+def reseeded(device: Any, seed: int) -> Any:
+    """Return a device whose shots follow this seed, or the same one if it cannot be seeded."""
+    if isinstance(device, Device):
+        return device._reseeded(seed)
+    return with_own_generator(device, seed) if has_generator(device) else device

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import sys
 from typing import Any
 
@@ -83,3 +84,10 @@ def is_real(value: Any) -> bool:
 def is_finite(value: Any) -> bool:
     """Return whether an array, dense or sparse, is free of NaN and infinities."""
     return bool(np.isfinite(value.data if scipy.sparse.issparse(value) else to_numpy(value)).all())
+
+
+def with_interface(qnode: Any, interface: str) -> Any:
+    """Return a copy of a QNode. Its own `update` would drop a device that was assigned to it."""
+    fresh = copy.copy(qnode)
+    fresh.interface = interface
+    return fresh

@@ -73,10 +73,3 @@ def sketch_of_values(judge: Callable[[Tensor], float], angles: Tensor) -> Sketch
         with suppress(ValueError):  # the user's function may not be defined there
             values.append(judge(torch.tensor(generator.uniform(0, 1, angles.shape)).to(angles)))
     return Sketch.of([values], torch.float32)
-
-
-def cost_of_a_gradient(energy: qml.QNode, angles: Tensor) -> list[int]:
-    """Return its circuits and shots, which depend on how terms are grouped, among other things."""
-    with qml.Tracker(energy.device) as tracker:
-        energy(angles).backward()
-    return [int(tracker.totals.get(name, 0)) for name in ("executions", "shots")]

@@ -13,10 +13,11 @@ from torch.optim.lr_scheduler import CosineAnnealingLR, StepLR
 
 from hybridqml._inputs import Array
 from hybridqml.backend import Backend
-from hybridqml.compare.job import Driver, Method, Point
+from hybridqml.compare.job import Method, Point
 from hybridqml.compare.least_squares import tuning
 from hybridqml.compare.least_squares.task import Task
 from hybridqml.compare.own import RunSetup, SchedulerFactory, drive
+from hybridqml.compare.trainers import Driver
 from hybridqml.compare.vary import arguments_among, keys_of
 from hybridqml.optim.adaptive import QuantumAdaptiveLR
 from hybridqml.optim.least_squares import LeastSquares

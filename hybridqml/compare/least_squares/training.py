@@ -1,9 +1,8 @@
-"""One method, one seed, one torch loop."""
+"""One run of a regression, which ends when it reaches the target."""
 
 from __future__ import annotations
 
 import math
-import time
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,14 +11,14 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from hybridqml._progress import progress_bar
 from hybridqml._random import seeded
 from hybridqml.compare.fingerprint import Fingerprint
-from hybridqml.compare.job import Driver, Job
+from hybridqml.compare.job import Job
 from hybridqml.compare.least_squares.methods import Start
 from hybridqml.compare.least_squares.task import TARGET, Task
-from hybridqml.compare.own import naming_failures
-from hybridqml.compare.results import Result, Run
+from hybridqml.compare.results import LEAST_SQUARES, Kind, Run
+from hybridqml.compare.trainers import Driver, Trainer
+from hybridqml.compare.training import FIXED_LENGTH, train
 from hybridqml.errors import muted
 
 _DIVERGED = 1e12  # times the starting gap; methods that converge can rise by κ(X)² on the way
@@ -40,7 +39,7 @@ class Regression:
     task: Task
     max_passes: int | None
     inputs: str | None = None
-    result: ClassVar[type[Result]] = Run
+    kind: ClassVar[Kind] = LEAST_SQUARES
     unrecorded_in_v1: ClassVar[str] = ""
 
     def try_out(self) -> object:
@@ -80,53 +79,58 @@ class Regression:
         return min(runs, key=lambda run: (run.steps or math.inf, run.gaps[-1]))
 
 
+class _GapCurve:
+    """Follows the loss above the optimum, as a share of the starting gap."""
+
+    advice: ClassVar = FIXED_LENGTH + "max_steps the same."
+
+    def __init__(self, job: Job, task: Task, weights: torch.Tensor, rate: float) -> None:
+        self._job, self._task, self._weights = job, task, weights
+        self.status, self.gap, self.peak, self._unchanged = "not reached", 1.0, 1.0, 0
+        self.points = [(0, 1.0, rate)]
+
+    def goes_on(self, step: int, trainer: Trainer) -> bool:
+        with np.errstate(over="ignore", invalid="ignore"):
+            gap = float(self._task.gap(self._weights.detach().numpy())) / self._task.start_gap
+        self._unchanged = self._unchanged + 1 if gap == self.gap else 0
+        self.gap, shown = gap, gap if gap < _DIVERGED else _DIVERGED
+        self.peak = max(self.peak, shown)
+        if gap <= TARGET:
+            self.status = "reached"
+        elif shown == _DIVERGED or not trainer.is_finite:
+            self.status = "diverged"
+        elif self._unchanged >= _STALLED_STEPS and not self._job.method.custom:
+            self.status = "stalled"
+        is_last = self.status != "not reached" or step == self._job.steps
+        if is_last or step >= _CURVE_GROWTH * self.points[-1][0]:
+            self.points.append((step, shown, trainer.rate if math.isfinite(trainer.rate) else 0.0))
+        return not is_last
+
+
 def _train(regression: Regression, job: Job, variant: dict[str, float]) -> Run:
     task = regression.task
     rows, targets = _tensor(task.rows), _tensor(task.targets)
-    began, start_gap = time.perf_counter(), task.start_gap
     weights, driver = regression.start(job, variant)
-    curve = [(0, 1.0, float(driver.optimizer.param_groups[0]["lr"]))]
-    status, gap, peak, unchanged = "not reached", 1.0, 1.0, 0
-    steps = zip(range(1, job.steps + 1), task.batches(job.seed), strict=False)
-    with torch.enable_grad(), progress_bar(job.method.name, job.steps, "step", steps) as bar:
-        for step, batch in bar:
-            driver.optimizer.zero_grad()
-            closure = partial(_loss, rows[batch], weights, targets[batch])
-            loss = closure()
-            loss.backward()
-            with naming_failures(job.method, step, "max_steps"):
-                rate = driver.step(loss, closure)
-            with np.errstate(over="ignore", invalid="ignore"):
-                gap, before = float(task.gap(weights.detach().numpy())) / start_gap, gap
-            peak = max(peak, gap if gap < _DIVERGED else _DIVERGED)
-            unchanged = unchanged + 1 if gap == before else 0
-            if gap <= TARGET:
-                status = "reached"
-            elif not gap < _DIVERGED:
-                status = "diverged"
-            elif unchanged >= _STALLED_STEPS and not job.method.custom:
-                status = "stalled"
-            is_last = status != "not reached" or step == job.steps
-            if is_last or step >= _CURVE_GROWTH * curve[-1][0]:
-                curve.append((step, gap if gap < _DIVERGED else _DIVERGED, rate))
-            if is_last:
-                break
-    loss_now = task.optimal_loss + gap * start_gap
-    at_steps, gaps, rates = map(list, zip(*curve, strict=True))
+    curve = _GapCurve(job, task, weights, driver.rate)
+    closures = (partial(_loss, rows[b], weights, targets[b]) for b in task.batches(job.seed))
+    with torch.enable_grad():
+        seconds = train(job, driver, closures, curve)
+    loss_now = task.optimal_loss + curve.gap * task.start_gap
+    at_steps, gaps, rates = map(list, zip(*curve.points, strict=True))
     return Run(
         **job.facts(driver, **variant),
-        status=status,
-        steps=step if status == "reached" else None,
+        status=curve.status,
+        steps=at_steps[-1] if curve.status == "reached" else None,
         final_loss=loss_now if math.isfinite(loss_now) else None,
         circuits=driver.total("circuits"),
         shots=driver.total("shots"),
         passes=driver.total("passes", max),
-        seconds=time.perf_counter() - began,
+        seconds=seconds,
         at_steps=at_steps,
         gaps=gaps,
-        rates=[rate if math.isfinite(rate) else 0.0 for rate in rates],
+        rates=rates,
         fallbacks=driver.total("fallback"),
-        peak_gap=peak,
+        peak_gap=curve.peak,
     )
 
 

@@ -15,11 +15,12 @@ from torch.optim import Optimizer
 
 from hybridqml._random import seeded
 from hybridqml.compare.fingerprint import Fingerprint, Sketch, outline, printed, sketch_of_steps
-from hybridqml.compare.job import Driver, Job, Method
+from hybridqml.compare.job import Job, Method
 from hybridqml.compare.networks.examples import Examples, raw
 from hybridqml.compare.own import SchedulerFactory, drive
-from hybridqml.compare.results import NetworkRun, Result
-from hybridqml.compare.training import START_RATE, Start, train
+from hybridqml.compare.results import NETWORKS, Kind, NetworkRun
+from hybridqml.compare.trainers import Driver
+from hybridqml.compare.training import START_RATE, LossCurve, Start, train
 from hybridqml.compare.vary import arguments_among, keys_of
 from hybridqml.errors import HybridQMLError, InputError
 from hybridqml.optim.layerwise.groups import layer_groups
@@ -55,7 +56,7 @@ class Task:
     held_out: Examples
     steps: int
     batch_size: int
-    result: ClassVar[type[Result]] = NetworkRun
+    kind: ClassVar[Kind] = NETWORKS
     unrecorded_in_v1: ClassVar[str] = ""
     measured: ClassVar = Method(
         "quantum-layerwise", _layerwise, quantum=True, revision=2, keys=keys_of(QuantumLayerwiseLR)
@@ -83,9 +84,8 @@ class Task:
         with seeded(job.seed), torch.enable_grad():
             model, driver = self.start(job)
             closures = (partial(self.loss, model, b) for b in self.batches(model, job.seed))
-            found = train(
-                job, driver, closures, partial(self.judge, model, self.held_out), int(points)
-            )
+            curve = LossCurve(job, driver, partial(self.judge, model, self.held_out), int(points))
+            seconds, found = train(job, driver, closures, curve), curve.fields(driver)
             is_finite = found["status"] == "finished"
             fitted = self.judge(model, self.training) if is_finite else math.nan
         return NetworkRun(
@@ -93,6 +93,7 @@ class Task:
             training_loss=fitted if math.isfinite(fitted) else None,
             forward_passes=found["at_steps"][-1],
             extra_forward_passes=driver.total("forward_passes"),
+            seconds=seconds,
             **found,
         )
 

@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hybridqml._plotting import literal, new_figure
+from hybridqml.compare.results import kind_of
+from hybridqml.compare.table import errors_by_shots, summary_of
 
 _QUANTUM_COLOURS = ("#d62728", "#ff7f0e", "#7b1fa2", "#00796b", "#0d47a1", "#000000")
 _COLOURS = ("#1f77b4", "#2ca02c", "#9467bd", "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf")
@@ -20,16 +22,16 @@ _INCHES_PER_ENTRY, _INCHES_PER_LETTER, _MOST_ROWS = 0.22, 0.08, 40
 def plot_runs(methods: list[tuple[str, list[Any]]], settings: dict[str, Any]) -> Figure:
     """Plot the loss and the rate. Methods that measure their rate stand out."""
     figure, (losses, rates) = new_figure(rows=2, size=(8.5, 6))
-    kind = methods[0][1][0]
+    kind = kind_of(methods[0][1][0])
     bold = cycle((colour, line, 2.4) for line in _LINES for colour in _QUANTUM_COLOURS)
     styles = cycle((colour, line, 1.1) for line in _LINES for colour in _COLOURS)
     for name, runs in methods:
         is_ours = getattr(runs[0], "measurements", runs[0].circuits)
         colour, line, width = next(bold if is_ours else styles)
         label = literal(name)
-        if kind._summarise(runs)["status"] == "diverged":
+        if summary_of(runs)["status"] == "diverged":
             label += " (diverged)"
-        for axes, column in zip((losses, rates), kind._curves[1:3], strict=True):
+        for axes, column in zip((losses, rates), kind.curves[1:3], strict=True):
             steps, values = _aligned(runs, column)
             style = {"color": colour, "linestyle": line, "linewidth": width, "zorder": 2 + width}
             middle = _upper_median(values)
@@ -43,13 +45,36 @@ def plot_runs(methods: list[tuple[str, list[Any]]], settings: dict[str, Any]) ->
     drawn = np.concatenate([line.get_ydata() for line in losses.lines])
     drawn = drawn[np.isfinite(drawn)]
     is_log = len(drawn) > 0 and drawn.min() > -1e-12
-    losses.set(yscale="log" if is_log else "linear", ylabel=kind._labels[0])
-    rates.set(yscale="log", xlabel=settings.get("spent", "step"), ylabel=kind._labels[1])
+    losses.set(yscale="log" if is_log else "linear", ylabel=kind.labels[0])
+    rates.set(yscale="log", xlabel=settings.get("spent", "step"), ylabel=kind.labels[1])
     if target := settings.get("target"):  # runs end on reaching it, after very different steps
         losses.axhline(target, color="black", linewidth=0.6, linestyle="--")
         losses.set(ylim=(target / 10, 100), xscale="log")
     rates.set_ylim(bottom=max(rates.get_ylim()[0], (np.median(early) or 1) / 1e4))
     add_legend(figure, losses)
+    return figure
+
+
+def plot_budgets(groups: list[list[Any]], settings: dict[str, Any]) -> Figure:
+    """Plot the error against the shots spent, in a panel for each budget."""
+    budgets = list(dict.fromkeys(runs[0].values["total_shots"] for runs in groups))
+    names = list(dict.fromkeys(runs[0].name for runs in groups))
+    figure, _ = new_figure(rows=len(budgets), size=(8.5, 1.5 + 3 * len(budgets)), share_x=False)
+    styles = cycle((colour, line) for line in _LINES for colour in (_QUANTUM_COLOURS[0], *_COLOURS))
+    style_of = dict(zip(names, styles, strict=False))
+    is_log = all(error > 0 for runs in groups for run in runs for error in run.errors)
+    for runs in groups:
+        name, budget = runs[0].name, runs[0].values["total_shots"]
+        axes, (colour, line) = figure.axes[budgets.index(budget)], style_of[name]
+        shots, errors = errors_by_shots(runs)
+        low, median, high = np.ma.masked_invalid(errors)
+        style = {"color": colour, "linestyle": line, "linewidth": 2.4 if name == names[0] else 1.2}
+        axes.step(shots, median, where="post", label=literal(name), **style)
+        axes.fill_between(shots, low, high, step="post", color=colour, alpha=0.1, linewidth=0)
+        axes.set(yscale="log" if is_log else "linear", ylabel=kind_of(runs[0]).labels[0])
+        axes.set_xlabel(f"shots spent, of {budget:,}")
+    figure.axes[0].set_title(literal(settings.get("data", "")), loc="left")
+    add_legend(figure, max(figure.axes, key=lambda axes: len(axes.lines)))
     return figure
 
 
@@ -78,7 +103,7 @@ def _aligned(runs: list[Any], column: str) -> tuple[Any, Any]:
         for run, row in zip(runs, values, strict=True):
             if run.status == "diverged":  # it has no loss from then on, and ranks last
                 row[steps > run.at_steps[-2]] = np.inf
-    places = _upper_median(curves("spent")) if "spent" in runs[0]._curves else steps
+    places = _upper_median(curves("spent")) if hasattr(runs[0], "spent") else steps
     # A loss may be negative. The rest go on logarithmic axes.
     return places, np.abs(values).clip(1e-30) if column in ("gaps", "rates") else values
 

@@ -16,7 +16,15 @@ from matplotlib.ticker import LogFormatter, MaxNLocator, NullLocator
 from hybridqml._plotting import literal, new_figure
 from hybridqml.compare.least_squares.task import TARGET
 from hybridqml.compare.plots.curves import add_legend
-from hybridqml.compare.results import NetworkRun, Plain, Run, label_of, or_infinity, spelled
+from hybridqml.compare.results import (
+    NetworkRun,
+    Plain,
+    Run,
+    kind_of,
+    label_of,
+    or_infinity,
+    spelled,
+)
 
 # Okabe and Ito's colours stay apart for colour-blind readers, and the markers do in print.
 _COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
@@ -96,9 +104,9 @@ def _gather(
 
 def _measures(swept: list[Any]) -> list[_Measure]:
     if isinstance(swept[0], NetworkRun):
-        return [_Measure(swept[0]._labels[0], lambda run: run.held_out_loss)]
+        return [_Measure(kind_of(swept[0]).labels[0], lambda run: run.held_out_loss)]
     if not isinstance(swept[0], Run):
-        return [_Measure(swept[0]._labels[0], lambda run: run.error)]
+        return [_Measure(kind_of(swept[0]).labels[0], lambda run: run.error)]
     # Steps cannot tell apart the runs that never reach the target, and the last gap can.
     steps = _Measure("steps to the target", lambda run: run.steps, "not reached", is_count=True)
     gap = _Measure("last gap / starting gap", _last_gap)

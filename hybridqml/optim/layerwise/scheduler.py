@@ -167,6 +167,9 @@ class QuantumLayerwiseLR(QuantumScheduler):
         """Take over at a milestone of `SequentialLR`, which is what calls this."""
         return self._take_over()
 
+    def _accept(self, closure: Closure, arguments: tuple[Any, ...]) -> None:
+        self._closure = closure
+
     def _enveloped(self, memory: rule.Memory) -> list[float]:
         return (memory.rates * envelope(self.last_epoch, self._total_steps)).tolist()
 

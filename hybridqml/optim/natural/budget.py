@@ -13,7 +13,7 @@ import torch
 from pennylane.measurements import ExpectationMP, ProbabilityMP
 from torch import Tensor
 
-from hybridqml._inputs import whole_number
+from hybridqml._inputs import shot_count
 from hybridqml.backend import off_the_record
 from hybridqml.backend.device.costs import (
     calibration_shots,
@@ -52,7 +52,7 @@ class Budget:
     ) -> None:
         self._energy, self._angles, self._loss, self._options = energy, angles, loss, options
         self.device, self.spent = energy.device, spent
-        self.total = None if total is None else whole_number(total, "total_shots")
+        self.total = None if total is None else shot_count(total, "total_shots")
         if self.total is None and not shots_of(energy):
             return
         self._weights, self._gates = np.geomspace(1, _GROWTH, steps), list[Any]()

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from hybridqml._inputs import as_array, whole_number
 from hybridqml._progress import progress_bar
+from hybridqml.backend.program.frameworks import with_interface
 from hybridqml.errors import InputError, warn_accuracy
 from hybridqml.optim.natural.budget import Budget
 from hybridqml.optim.natural.checkpoint import Checkpoint
@@ -115,7 +116,7 @@ def minimize(
     if isinstance(start, Tensor) and start.is_floating_point():
         angles = start.detach().clone().requires_grad_()
     if energy.interface not in ("auto", "torch"):
-        energy = energy.update(interface="torch")
+        energy = with_interface(energy, "torch")
     run = Descent(energy, angles, total_shots, steps, loss, seed, checkpoint, **options)
     try:
         with progress_bar("Minimising", steps, "step") as bar:

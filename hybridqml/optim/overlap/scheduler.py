@@ -151,6 +151,10 @@ class QuantumOverlapLR(QuantumScheduler):
             raise InputError("No test has run yet. Step the optimizer and the scheduler first.")
         return copy.copy(self._sampler).qnode(overlaps.circuit_of(*self._last_test))
 
+    def _accept(self, closure: object, arguments: tuple[Any, ...]) -> None:
+        if arguments:
+            self._subject.arguments = arguments, {}
+
     def _before_step(self, closure: object) -> None:
         self._trial, self._is_due = None, False
 

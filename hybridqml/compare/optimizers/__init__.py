@@ -1,0 +1,1 @@
+"""The race of optimizers on a budget of shots."""

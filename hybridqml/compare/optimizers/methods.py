@@ -1,0 +1,78 @@
+"""The methods that `compare_optimizers` races by default."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from torch.optim import SGD, Adam, Optimizer
+from torch.optim.lr_scheduler import CosineAnnealingLR
+
+from hybridqml.compare.job import Method
+from hybridqml.compare.optimizers.rivals import BlockDiagonalMetric, rotosolve, spsa
+from hybridqml.compare.optimizers.task import BudgetStart
+from hybridqml.compare.trainers import Driver, Stepper
+from hybridqml.compare.training import START_RATE
+from hybridqml.optim.natural.minimize import Descent
+from hybridqml.optim.overlap.scheduler import QuantumOverlapLR
+
+FIRST_RATES = (0.03, 0.1, 0.3)  # the grid then grows past whichever end is best
+
+
+def _minimize(start: BudgetStart) -> Stepper:
+    run = Descent(
+        start.circuit, start.angles, start.total_shots, start.steps, start.loss, start.seed
+    )
+
+    def steps() -> Iterator[None]:
+        while run.can_step():
+            run.step()
+            if not run.can_step():
+                run.finish()  # its last estimate is paid for too
+            yield
+
+    return Stepper(steps(), run.optimizer)
+
+
+def _overlap(start: BudgetStart) -> Driver:
+    optimizer = Adam([start.angles], lr=START_RATE)
+    scheduler = QuantumOverlapLR(
+        optimizer, start.circuit, total_steps=start.steps, backend=start.backend, synchronize=False
+    )
+    return Driver(optimizer, scheduler, (start.angles,))
+
+
+def _constant(start: BudgetStart, lr: float) -> Driver:
+    return Driver(Adam([start.angles], lr=lr))
+
+
+def _adam(start: BudgetStart, lr: float) -> Driver:
+    return _with_cosine(Adam([start.angles], lr=lr), start)
+
+
+def _sgd(start: BudgetStart, lr: float, momentum: float) -> Driver:
+    return _with_cosine(SGD([start.angles], lr=lr, momentum=momentum), start)
+
+
+def _natural_gradient(start: BudgetStart, lr: float) -> Driver:
+    driver = _with_cosine(SGD([start.angles], lr=lr), start)
+    driver.before_step = BlockDiagonalMetric(start).precondition
+    return driver
+
+
+def _with_cosine(optimizer: Optimizer, start: BudgetStart) -> Driver:
+    return Driver(optimizer, CosineAnnealingLR(optimizer, start.steps))
+
+
+UNTUNED = [
+    Method("minimize", _minimize, "untuned; HHL's circuits are exact", plans_shots=True),
+    Method("quantum-overlap", _overlap, "untuned, with Adam", quantum=True),
+    Method("spsa", lambda start: Stepper(spsa(start)), "calibrated within its budget"),
+    Method("rotosolve", lambda start: Stepper(rotosolve(start))),
+]
+TUNED = [
+    Method("best-constant", _constant),
+    Method("adam", _adam),
+    Method("sgd-momentum", _sgd, variants=[{"momentum": 0.5}, {"momentum": 0.9}]),
+    Method("natural-gradient", _natural_gradient),
+]
+METHODS = {method.name: method for method in (*UNTUNED[:2], *TUNED, *UNTUNED[2:])}
