@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 _FILES = ("result.json", "angles.csv", "history.csv", "history.png", "cut.csv", "cuts.png")
 _CUT_SHOTS = 1000
+_STEPS, _FEW_STEPS = 30, 10
+_QUICK_QUBITS = 16  # a step of a wider circuit takes seconds to simulate
 
 
 class _Model(StrEnum):
@@ -42,7 +44,9 @@ def minimize(
     ] = None,
     steps: Annotated[
         int | None,
-        typer.Option("--steps", "--max-steps", min=1, help="Gradients. [default: up to 60]"),
+        typer.Option(
+            "--steps", "--max-steps", min=1, help="Gradients. [default: 30; 10 past 16 qubits]"
+        ),
     ] = None,
     model: Annotated[
         _Model | None, typer.Option(help="What the file holds. [default: by its content]")
@@ -78,12 +82,11 @@ def minimize(
         output.protect(what, [out, *(out / name for name in _FILES)])
         output.check_writable(out, is_folder=True)
     options = variational.ProblemOptions(model, charge, active_electrons, active_orbitals, layers)
-    is_noisy = bool(noise or device)
-    problem = variational.load(what, options, reading, is_noisy, guess_graph=True)
+    problem = variational.load(what, options, reading, bool(noise or device), guess_graph=True)
 
     from hybridqml.cli import minimize_report
 
-    steps = steps or _usual_steps(problem, is_noisy)
+    steps = steps or (_STEPS if len(problem.hamiltonian.wires) <= _QUICK_QUBITS else _FEW_STEPS)
     place = variational.make_device(seed, noise, device)
     outcome = _train(problem, place, next(iter(totals), None), steps, seed)
     if as_json:
@@ -94,14 +97,6 @@ def minimize(
         output.save_files(out, minimize_report.files_of(outcome))
     if outcome.was_interrupted:
         raise typer.Exit(130)
-
-
-def _usual_steps(problem: VariationalProblem, is_noisy: bool) -> int:
-    """Return fewer steps where each is slow to simulate."""
-    qubits = len(problem.hamiltonian.wires)
-    if qubits > 16:
-        return 10
-    return 30 if is_noisy or qubits > 10 else 60
 
 
 def _train(

@@ -171,7 +171,7 @@ def _plot_history(outcome: Outcome) -> Figure:
         axes.set_ylabel("minus the mean cut")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.set_title(problem.title, fontsize="medium")
-    axes.get_legend().remove()
+    axes.legend().remove()  # inside the axes it would cover the levels
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -119,6 +120,7 @@ def _note_lookalikes(nodes: list[str], notes: list[str]) -> None:
     groups: dict[str, list[str]] = {}
     for name in nodes:
         number = re.fullmatch(r"0*(\d+)(?:[.,]0*)?", name)
-        groups.setdefault(number[1] if number else name.casefold(), []).append(name)
+        plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        groups.setdefault(number[1] if number else plain, []).append(name)
     if alike := next((group for group in groups.values() if len(group) > 1), None):
         notes.append(f"{listed(alike)} are different nodes, because names are compared as text.")

@@ -27,6 +27,7 @@ _LABEL = re.compile(r"([a-z]+)(?:_?\d\w*'*|\(\d\w*\))?")  # C, C1, C_1, H1a or C
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?")
 _COUNT = re.compile(r"[\s,;]*(\d{1,9})(?:[.,]0*)?(?:\s+atoms?)?(?:\s*[#!].*)?", re.IGNORECASE)
 _SETTING = r"(?i)(?<![a-z])(?:{})[\"']*\s*[=:\s]\s*[\"']*([+-]?\d+(?:\.\d+)?)([+-]?)(?!\w)"
+_ELEMENT_COLUMNS = ("element", "symbol", "species", "atom", "label", "name", "type")
 _DELIMITERS = ("\t", ";", "|", WHITESPACE, ",")
 _BOHR = 0.529177210903  # in angstrom
 _TOUCHING, _FAR = 0.1, 4.0  # in angstrom
@@ -103,7 +104,7 @@ def _frames(listing: Listing) -> list[_Frame]:
     frames = [_Frame()]
     delimiters = [listing.delimiter] if listing.delimiter else _DELIMITERS
     for line in listing.lines:
-        readings = (_atom(line, delimiter) for delimiter in delimiters)
+        readings = (_atom(line, delimiter, frames[-1].heading[-1:]) for delimiter in delimiters)
         if atom := next((each for each in readings if each and len(each.numbers) >= 3), None):
             frames[-1].atoms.append(atom)
         elif not frames[-1].atoms:
@@ -113,9 +114,12 @@ def _frames(listing: Listing) -> list[_Frame]:
     return frames
 
 
-def _atom(line: Line, delimiter: str) -> _Atom | None:
+def _atom(line: Line, delimiter: str, above: list[Line]) -> _Atom | None:
     """Read a line that starts with an element, however few numbers follow."""
     cells = [tidy(cell).lower() for cell in line.cells(delimiter)]
+    names = above[0].cells(delimiter) if above else []
+    if len(names) == len(cells) and (columns := _named_columns(names)):
+        cells = [cells[column] for column in columns]
     while cells and not cells[0]:
         del cells[0]
     if len(cells) > 1 and cells[0].isdecimal() and _element(cells[1]):
@@ -129,6 +133,16 @@ def _atom(line: Line, delimiter: str) -> _Atom | None:
     texts = (re.sub(r"d|\*\^", "e", cell).replace(",", ".") for cell in cells[1:])
     numbers = list(takewhile(math.isfinite, map(float, takewhile(_NUMBER.fullmatch, texts))))
     return _Atom(line, symbol, numbers, has_letters=not number) if symbol else None
+
+
+def _named_columns(header: list[str]) -> list[int] | None:
+    """Return the places of the element, x, y and z, if a spreadsheet's header names them."""
+    # A later name wins, because an earlier Z is the atomic number.
+    places = {re.sub(r"\s*[(\[/_].*", "", name.lower()): k for k, name in enumerate(header)}
+    element = next((places[name] for name in _ELEMENT_COLUMNS if name in places), None)
+    if element is None or not {"x", "y", "z"} <= set(places):
+        return None
+    return [element, places["x"], places["y"], places["z"]]
 
 
 def _element(label: str) -> str | None:
@@ -170,7 +184,14 @@ def _last_frame(frames: list[_Frame], notes: list[str]) -> _Frame:
     if not frames[-1].atoms:
         notes.append(f"ignored the text after the atoms, from {frames[-1].heading[0]}.")
     numbers = [atom.line.number for atom in whole[-1].atoms]
-    if whole[-1].count is None and len({b - a for a, b in pairwise(numbers)}) > 1:
+    has_header = any(
+        re.search(r"(?i)\bx\b.*\bz\b|\bz\b.*\bx\b", each.text) for each in whole[-1].heading
+    )
+    if (
+        whole[-1].count is None
+        and not has_header
+        and len({b - a for a, b in pairwise(numbers)}) > 1
+    ):
         raise InputError(
             "its atoms come in groups, which may be one molecule or several frames. Write the "
             "number of atoms above each frame."
@@ -195,7 +216,7 @@ def _first_coordinate(frame: _Frame, comment: str, notes: list[str]) -> int:
         )
     if width == 3:
         return 0
-    if (named := _named_start(frame, comment)) is not None and named + 3 <= width:
+    if (named := _declared_start(comment)) is not None and named + 3 <= width:
         return named
     if all(atom.numbers[0] == _SYMBOLS.index(atom.symbol) + 1 for atom in frame.atoms):
         notes.append("each element is followed by its nuclear charge, and then by its position.")
@@ -206,21 +227,16 @@ def _first_coordinate(frame: _Frame, comment: str, notes: list[str]) -> int:
     if not has_points and all(number.is_integer() for number in leading):
         raise InputError(
             f"{first.line} has {width} numbers, and it is unclear which are the position. Keep "
-            "only x, y and z, or name the columns in the line above the atoms."
+            "only x, y and z, or name the columns above the atoms, as in 'element flag x y z'."
         )
     notes.append("the first three numbers are the position, and the others are ignored.")
     return 0
 
 
-def _named_start(frame: _Frame, comment: str) -> int | None:
-    """Return the place of x among the numbers, from extended XYZ's properties or from a header."""
+def _declared_start(comment: str) -> int | None:
+    """Return the place of x among the numbers, from extended XYZ's properties."""
     if found := re.search(r"(?i)properties=\"*\w+:[SI]:1:((?:\w+:[RI]:\d+:)*)pos:R:3", comment):
         return sum(int(size) for size in found[1].split(":")[2::3])
-    for line in frame.heading[-1:]:
-        names = re.findall(r"\w+", re.sub(r"\(.*?\)|\[.*?\]", "", line.text.lower()))
-        if "x" in names and names[names.index("x") :][:3] == ["x", "y", "z"]:
-            has_column_for_each = len(names) == 1 + len(frame.atoms[0].numbers)
-            return names.index("x") - 1 if has_column_for_each and names[0] != "x" else None
     return None
 
 

@@ -64,6 +64,8 @@ FORMS = {
     "nuclear charges": "3\n\n" + each_atom("{} {z}.0 {} {} {}"),
     "extended": "3\nProperties=species:S:1:mass:R:1:pos:R:3\n" + each_atom("{} 1.5 {} {} {}"),
     "named columns": "atom,charge,x,y,z\n" + each_atom("{},0.4,{},{},{}"),
+    "element last": "Z (Å);Y (Å);X (Å);Element\n" + each_atom("{3};{2};{1};{0}"),
+    "empty row": "element x y z\n" + ATOMS.replace("\n", "\n\n", 1),
     "frames": WATER.replace("0.117", "0.3") + WATER,
     "text below": WATER + "1603.2 3816.9 3922.4\nO\tO\n",
 }

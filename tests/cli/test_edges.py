@@ -130,6 +130,12 @@ def test_a_doubtful_first_line_is_left_to_the_user(read, content):
     assert len(read(content, header=False)) == 3
 
 
+@pytest.mark.parametrize("twin", ["ANN", "Ann.", "Ａｎｎ"])
+def test_names_that_look_alike_are_noted(read, twin):
+    assert len(read(f"Ann,Bob\nBob,{twin}\n")) == 2
+    assert "different nodes" in read.notes[0]
+
+
 def test_dropped_edges_are_noted(read):
     read(PLAIN + "2 1 2.5\n5 5 1\n")
     assert all(word in " ".join(read.notes) for word in ("repeat", "itself", "'5'"))
