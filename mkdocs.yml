@@ -35,6 +35,7 @@ nav:
       - devices.md
       - binary-networks.md
       - pca.md
+      - commands.md
       - files.md
   - Explanation:
       - quantum.md

@@ -12,13 +12,13 @@ import typer
 
 from hybridqml._files import image_bytes
 from hybridqml.cli import output, races, shared, variational
+from hybridqml.cli.optimizer_race import race_optimizers
 from hybridqml.data.bundled import SYSTEMS
 from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
 
 _MLP_STEPS, _MLP_BATCH, _CIRCUIT_STEPS = 400, 32, 100
 _SHOTS = 20_000
-_BUDGET_STEPS, _BUDGET_SEEDS = 20, 3
 _SCHEDULER_RACES = ("h2", "ising", "maxcut")
 _JSON_FACTS = {
     "linear": ("samples", "features", "optimal_loss"),
@@ -76,7 +76,10 @@ def compare(
     device: shared.Device = None,
     seed: shared.Seed = 0,
     seeds: Annotated[
-        int | None, typer.Option(min=1, help="How many seeds to run. [default: 1; optimizers: 3]")
+        int | None,
+        typer.Option(
+            min=1, help="How many seeds to run. [default: 1; small races of optimizers: 3]"
+        ),
     ] = None,
     batch_size: Annotated[
         int | None, typer.Option(min=1, help="Rows per step. [default: all; 32 for mlp]")
@@ -90,7 +93,7 @@ def compare(
             "--max-steps",
             "--steps",
             min=1,
-            help="Each method's budget. [mlp: 400; circuits: 100; optimizers: 20]",
+            help="Each method's budget. [mlp: 400; circuits: 100; optimizers: 10 or 20]",
         ),
     ] = None,
     max_passes: Annotated[
@@ -126,8 +129,9 @@ def compare(
 
     With --total-shots, another molecule, an XYZ file or an edge list, whole optimizers race on a
     circuit, and every run gets the same total of shots. They are minimize, quantum-overlap,
-    best-constant, adam, sgd-momentum, natural-gradient, spsa and rotosolve. Molecules: h2, h3+,
-    heh+, h4, h6, lih, beh2, h2o, nh3, hf, n2.
+    best-constant, adam, sgd-momentum, natural-gradient, spsa and rotosolve. Past six qubits, the
+    last two are slow, and run only if --methods names them or is 'all'. Molecules: h2, h3+, heh+,
+    h4, h6, lih, beh2, h2o, nh3, hf, n2.
 
     Data sets: iris, diabetes, wine, breast-cancer, digits, and the linear systems thesis-ideal and
     thesis-iris. Linear methods: quantum-polyak, quantum-adaptive, best-constant, best-momentum,
@@ -169,13 +173,13 @@ def compare(
         is_noisy = bool(noise or device)
         problem = variational.load(data, options, reading, is_noisy, guess_graph=False)
         with shared.prompt_interrupt(is_noisy and jobs == 1 and cluster is None):
-            report = _race_optimizers(
+            report = race_optimizers(
                 problem,
                 variational.make_device(seed, noise, device),
                 totals,
-                max_steps or _BUDGET_STEPS,
-                seeds=seeds or _BUDGET_SEEDS,
-                methods=shared.split_list(methods, str, "--methods") or None,
+                max_steps,
+                seeds,
+                shared.split_list(methods, str, "--methods"),
                 seed=seed,
                 n_jobs=jobs,
                 cluster=cluster,
@@ -326,20 +330,6 @@ def _race_circuit(problem: Any, steps: int, sweep: dict[str, Any]) -> Any:
         problem.angles, energy, steps=steps, optimum=problem.lowest(), **sweep
     )
     report.settings.update(data=problem.title, training_shots=backend.shots)
-    return report
-
-
-def _race_optimizers(problem: Any, device: Any, totals: list[int], steps: int, **sweep: Any) -> Any:
-    import pennylane as qml
-
-    from hybridqml import compare_optimizers
-
-    energy = qml.QNode(problem.expectation, device)
-    totals = totals or [variational.usual_total(problem, energy, steps)]
-    report = compare_optimizers(
-        problem.angles, energy, totals, steps=steps, optimum=problem.lowest(), **sweep
-    )
-    report.settings["data"] = problem.title
     return report
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-import scipy.sparse
 import scipy.sparse.linalg
 
 from hybridqml.errors import InputError
@@ -25,6 +24,7 @@ from hybridqml.variational.problem import VariationalProblem
 CHEMICAL_ACCURACY = 1.6e-3  # in hartree: 1 kcal/mol
 
 _NEGLIGIBLE = 1e-8  # in hartree; symmetry's zeros come out of Hartree–Fock at about this size
+_BUFFER_BYTES = 2**23  # PennyLane's default is a gigabyte, which takes seconds to fill
 _MOST_DENSE = 50  # states; Lanczos needs more than a few
 
 
@@ -100,7 +100,8 @@ def _lowest_energy(hamiltonian: Any, space: ActiveSpace) -> float:
     bits = states[:, None] >> np.arange(2 * space.orbitals) & 1
     pairs = space.electrons // 2
     sector = states[(bits[:, 0::2].sum(axis=1) == pairs) & (bits[:, 1::2].sum(axis=1) == pairs)]
-    whole = scipy.sparse.csr_array(hamiltonian.sparse_matrix(range(2 * space.orbitals)))
+    wires = range(2 * space.orbitals)
+    whole = hamiltonian.pauli_rep.to_mat(wires, format="csr", buffer_size=_BUFFER_BYTES)
     matrix = whole[sector][:, sector].real
     if len(sector) <= _MOST_DENSE:
         return float(np.linalg.eigvalsh(matrix.toarray())[0])
