@@ -12,9 +12,8 @@ from importlib import import_module
 from pathlib import Path
 
 SECTIONS = {
-    "overlap": "overlap",
-    "overlap-lengths": "overlap",
-    "overlap-rivals": "overlap_rivals",
+    "optimizers": "optimizers",
+    "optimizer-seeds": "optimizers",
     "networks": "networks",
     "clipped-rival": "networks",
     "fair-rivals": "networks",

@@ -21,6 +21,8 @@ class Method:
         build: Takes what its task starts a run from, and the settings, and returns a `Trainer`.
         tuning: How its settings are chosen, with a `{field}` for each.
         tune: Takes the task, the step budget, a seed and any `defaults`, and returns the settings.
+        rates: Those that a race of optimizers first tunes it on, by whole runs.
+        grows: Whether that grid grows past an end that is best.
         variants: Settings that are each tried in a real run, of which the best is reported.
         quantum: Whether it runs circuits.
         custom: Whether it is the user's code, about which nothing can be assumed.
@@ -37,6 +39,8 @@ class Method:
     build: Callable[..., Any]
     tuning: str = "untuned"
     tune: Callable[..., dict[str, float]] | None = None
+    rates: tuple[float, ...] = ()
+    grows: bool = True
     variants: list[dict[str, Any]] = field(default_factory=lambda: [{}])
     quantum: bool = False
     custom: bool = False

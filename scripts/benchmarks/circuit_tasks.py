@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from sklearn import datasets
 
 BATCH = 4
 
@@ -183,17 +182,6 @@ def classifier(X: np.ndarray, y: np.ndarray, layers: int, is_reloaded: bool) -> 
     return Problem(gates, qml.Z(0), qubits, 2 * layers * qubits, data=data)
 
 
-def moons() -> Problem:
-    """Two moons on two qubits, loaded anew in each of four layers."""
-    return classifier(*datasets.make_moons(64, noise=0.1, random_state=0), 4, True)
-
-
-def iris() -> Problem:
-    """The two hard species on four qubits, with two layers."""
-    X, y = datasets.load_iris(return_X_y=True)
-    return classifier(X[50:], y[50:] - 1, 2, False)
-
-
 def frustrated_ring() -> Problem:
     """A J₁–J₂ ring of four, with three layers of RX, RY and CNOT."""
     first, second = [*pairwise([0, 1, 2, 3, 0])], [(0, 2), (1, 3)]
@@ -240,12 +228,6 @@ def vertex_cover() -> Problem:
     return Problem(gates, energy, 5, 6, 0.5)
 
 
-def wine() -> Problem:
-    """Two cultivars from three features, loaded anew in each of three layers."""
-    X, y = datasets.load_wine(return_X_y=True)
-    return classifier(X[y < 2][:, [0, 6, 9]], y[y < 2], 3, True)
-
-
 def xxz_ring() -> Problem:
     """An XXZ ring of four in a field, with four layers of RY and CZ."""
     bonds = [*pairwise([0, 1, 2, 3, 0])]
@@ -288,31 +270,3 @@ def partition() -> Problem:
                 qml.RX(2 * angles[..., 2 * layer + 1], wire)
 
     return Problem(gates, pairs(qml.Z, edges, weights), 4, 6, 0.5)
-
-
-def circles() -> Problem:
-    """Two rings on two qubits, loaded anew in each of three layers."""
-    return classifier(*datasets.make_circles(64, noise=0.08, factor=0.5, random_state=0), 3, True)
-
-
-def idle_gates() -> Problem:
-    """A chain of four in which each angle also drives a gate that barely changes the state."""
-    energy = -pairs(qml.Z, pairwise(range(4))) - qml.sum(*map(qml.X, range(4)))
-    chain = layered(4, 3)
-
-    def gates(angles: Any) -> None:
-        qml.RY(0.05, 4)
-        chain(angles)
-        for index in range(12):
-            qml.RZ(20 * angles[..., index], 4)
-
-    return Problem(gates, energy, 5, 12)
-
-
-# All of these helped to choose the rule.
-SEEN = (
-    *(ising, heisenberg, heavy_maxcut, maxcut, couplings, h3, hubbard, moons, iris),
-    *(frustrated_ring, schwinger, vertex_cover, wine),
-)
-# The rule has not changed since these were first run. If it does, they belong above.
-HELD_OUT = (xxz_ring, cluster_chain, partition, circles)

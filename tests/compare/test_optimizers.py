@@ -50,7 +50,7 @@ def exact_race():
 
 @pytest.fixture(scope="module")
 def two_budgets():
-    return race(total_shots=[2e4, 200_000], seeds=4, methods=["minimize", "spsa"])
+    return race(total_shots=[2e4, 200_000], seeds=4, methods=["minimize", "rotosolve"])
 
 
 def run_of(report, name):
@@ -112,7 +112,7 @@ def test_spsa_ends_where_pennylanes_does(exact_race, monkeypatch):
     angles, generator = qml.numpy.array(START), np.random.default_rng(0)
     shifts = 0.2 * generator.choice([-1, 1], size=(3, 4))
     slope = np.mean([abs(energy(angles + each) - energy(angles - each)) / 0.4 for each in shifts])
-    gain = np.pi / 5 * (run.steps / 10 + 1) ** 0.602 / slope
+    gain = float(run.tuning.split()[1].rstrip(",")) * (run.steps / 10 + 1) ** 0.602 / slope
     optimizer = qml.SPSAOptimizer(run.steps, a=gain)
     monkeypatch.setattr(np.random, "choice", generator.choice)
     for _ in range(run.steps):
@@ -285,7 +285,7 @@ def test_a_race_that_is_stopped_resumes_to_the_same_report(tmp_path, monkeypatch
 
 @pytest.mark.slow
 def test_workers_give_the_same_report():
-    options = {"methods": ["minimize", "spsa", "adam"], "seeds": 2}
+    options = {"methods": ["minimize", "spsa"], "seeds": 2}
     options["optimizers"] = {"mine": lambda: qml.SPSAOptimizer(30)}
     assert without_times(race(n_jobs=2, **options)) == without_times(race(**options))
 
@@ -295,7 +295,7 @@ def test_a_method_that_diverges_ranks_last():
         while True:
             yield angles + energy(angles) * np.nan
 
-    report = race(methods=["spsa"], optimizers={"explode": explode})
+    report = race(methods=["rotosolve"], optimizers={"explode": explode})
     assert report.table.status.tolist() == ["finished", "diverged"]
     assert report.shots_to_reach(100).shots.isna().tolist() == [False, True]
 

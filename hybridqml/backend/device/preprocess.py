@@ -202,7 +202,8 @@ def _measurable(
     for each in tape.measurements:
         _check_kind(each, bool(tape.shots))
         data = () if each.obs is None else each.obs.data
-        if any(map(is_trained, data)) or (data and has_batch(each.obs)):
+        are_floats = all(isinstance(value, float) for value in data)  # far quicker to check
+        if not are_floats and (any(map(is_trained, data)) or has_batch(each.obs)):
             groups.append(as_fixed_words(each))
             continue
         if not all(map(is_numpy, data)):

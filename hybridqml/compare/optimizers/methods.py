@@ -15,7 +15,7 @@ from hybridqml.compare.training import START_RATE
 from hybridqml.optim.natural.minimize import Descent
 from hybridqml.optim.overlap.scheduler import QuantumOverlapLR
 
-FIRST_RATES = (0.03, 0.1, 0.3)  # the grid then grows past whichever end is best
+_RATES = (0.03, 0.1, 0.3)
 
 
 def _minimize(start: BudgetStart) -> Stepper:
@@ -63,16 +63,15 @@ def _with_cosine(optimizer: Optimizer, start: BudgetStart) -> Driver:
     return Driver(optimizer, CosineAnnealingLR(optimizer, start.steps))
 
 
-UNTUNED = [
+_BUILT_IN = [
     Method("minimize", _minimize, "untuned; HHL's circuits are exact", plans_shots=True),
     Method("quantum-overlap", _overlap, "untuned, with Adam", quantum=True),
-    Method("spsa", lambda start: Stepper(spsa(start)), "calibrated within its budget"),
+    Method("best-constant", _constant, rates=_RATES),
+    Method("adam", _adam, rates=_RATES),
+    Method("sgd-momentum", _sgd, rates=_RATES, variants=[{"momentum": 0.5}, {"momentum": 0.9}]),
+    Method("natural-gradient", _natural_gradient, rates=_RATES),
+    # Its runs are long, so it tries only a cautious first step and Kandala's, in radians.
+    Method("spsa", lambda start, lr: Stepper(spsa(start, lr)), rates=(0.1, 0.63), grows=False),
     Method("rotosolve", lambda start: Stepper(rotosolve(start))),
 ]
-TUNED = [
-    Method("best-constant", _constant),
-    Method("adam", _adam),
-    Method("sgd-momentum", _sgd, variants=[{"momentum": 0.5}, {"momentum": 0.9}]),
-    Method("natural-gradient", _natural_gradient),
-]
-METHODS = {method.name: method for method in (*UNTUNED[:2], *TUNED, *UNTUNED[2:])}
+METHODS = {method.name: method for method in _BUILT_IN}

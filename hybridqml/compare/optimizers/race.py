@@ -18,7 +18,7 @@ from hybridqml.backend.program.frameworks import with_interface
 from hybridqml.compare.circuits.objective import Objective
 from hybridqml.compare.engine import Sweep, listed, open_sweep
 from hybridqml.compare.job import Job, Method, Point
-from hybridqml.compare.optimizers.methods import FIRST_RATES, METHODS, TUNED
+from hybridqml.compare.optimizers.methods import METHODS
 from hybridqml.compare.optimizers.own import own_methods
 from hybridqml.compare.optimizers.task import BudgetTask, NotApplicableError
 from hybridqml.compare.report import Report
@@ -132,14 +132,13 @@ def compare_optimizers(
 
 def _run_all(sweep: Sweep, jobs: list[Job]) -> list[Any]:
     """Run each job for every seed. The untuned ones, and users' own, go first and all at once."""
-    untuned = [replace(j, seed=s) for j in jobs if j.method not in TUNED for s in sweep.seeds]
-    tuned = [job for job in jobs if job.method in TUNED]
-    first_trials = [each for job in tuned for each in jobs_at(sweep, job, FIRST_RATES)]
+    untuned = [replace(j, seed=s) for j in jobs if not j.method.rates for s in sweep.seeds]
+    first_trials = [each for job in jobs for each in jobs_at(sweep, job, job.method.rates)]
     sweep.journal.warn_of_mismatch(untuned + first_trials)
     finished, runs = iter(sweep.run(untuned)), []
     for job in jobs:
-        if job.method in TUNED:
-            runs += tune(sweep, job, FIRST_RATES, grows=True)[0]
+        if job.method.rates:
+            runs += tune(sweep, job, job.method.rates, job.method.grows)[0]
         else:
             runs += [next(finished) for _ in sweep.seeds]
     return runs
@@ -155,8 +154,8 @@ def _tests_backend(energy: qml.QNode, seed: int) -> Backend:
 
 def _job(sweep: Sweep, method: Method, total: int, steps: int, shots: int) -> Job:
     settings = {"shots": shots}
-    if method in TUNED:
-        settings |= {"lr": FIRST_RATES[0], **method.variants[0]}
+    if method.rates:
+        settings |= {"lr": method.rates[0], **method.variants[0]}
     budget = {"total_shots": total}
     return sweep.job(method, settings, sweep.seeds[0], steps, Point(budget, {**budget}))
 

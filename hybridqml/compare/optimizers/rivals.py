@@ -24,15 +24,18 @@ from hybridqml.errors import InputError
 from hybridqml.optim.geometry.circuit import TrainedCircuit
 from hybridqml.optim.geometry.linearized import Linearized
 
-# Spall (1998) gives the exponents and the delay. Kandala et al. (2017) calibrate the first step.
+# Spall (1998) gives the exponents and the delay. Kandala et al. (2017) calibrate the gain.
 _STEP_EXPONENT, _SHIFT_EXPONENT, _DELAY = 0.602, 0.101, 0.1
-_FIRST_SHIFT, _FIRST_STEP, _CALIBRATION_PAIRS = 0.2, math.pi / 5, 25
+_FIRST_SHIFT, _CALIBRATION_PAIRS = 0.2, 25
 _MOST_FREQUENCIES = 32  # of one angle; each costs Rotosolve two values of the loss
 _DIAG_SHIFT = 0.01
 
 
-def spsa(start: BudgetStart) -> Iterator[None]:
-    """Step against the slope along random signs. Up to a tenth of the shots calibrate the gain."""
+def spsa(start: BudgetStart, first_step: float) -> Iterator[None]:
+    """Step against the slope along random signs.
+
+    Up to a tenth of the shots calibrate the gain, so that each angle first moves by `first_step`.
+    """
     angles, delay = start.angles.detach(), _DELAY * start.steps
     generator = np.random.default_rng(start.seed)
 
@@ -45,7 +48,7 @@ def spsa(start: BudgetStart) -> Iterator[None]:
 
     pairs = min(1 + start.gradients * angles.numel() // 10, _CALIBRATION_PAIRS)
     usual_slope = np.abs(slopes(pairs, _FIRST_SHIFT)[1]).mean()
-    gain = _FIRST_STEP * (delay + 1) ** _STEP_EXPONENT / (usual_slope or 1)
+    gain = first_step * (delay + 1) ** _STEP_EXPONENT / (usual_slope or 1)
     for step in count(1):
         (signs,), (slope,) = slopes(1, _FIRST_SHIFT / step**_SHIFT_EXPONENT)
         angles -= gain / (delay + step) ** _STEP_EXPONENT * slope * signs
