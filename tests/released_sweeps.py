@@ -16,8 +16,8 @@ from problems import SAMPLES
 
 import hybridqml as hq
 from hybridqml.compare.circuits.task import CircuitTask
-from hybridqml.compare.least_squares.training import Regression
-from hybridqml.compare.networks.task import Task
+from hybridqml.compare.least_squares.training import RegressionTask
+from hybridqml.compare.networks.task import NetworkTask
 
 
 def regression(folder):
@@ -43,8 +43,8 @@ def circuit(folder, **options):
 
 
 SWEEPS = {
-    "sweep_v1": (Regression, regression),
-    "network_sweep_v1": (Task, released.race),
+    "sweep_v1": (RegressionTask, regression),
+    "network_sweep_v1": (NetworkTask, released.race),
     "circuit_sweep_v1": (CircuitTask, circuit),
 }
 

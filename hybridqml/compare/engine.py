@@ -1,4 +1,4 @@
-"""The one sweep: jobs for every seed, on any workers, resumed from disk, and their report."""
+"""The one sweep: specs for every seed, on any workers, resumed from disk, and their report."""
 
 from __future__ import annotations
 
@@ -13,46 +13,46 @@ from typing import Any
 from hybridqml._inputs import whole_number
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend, check_backend, describe, must_stay_here
-from hybridqml.compare.job import Job, Method, Point, Task
-from hybridqml.compare.journal import Journal
 from hybridqml.compare.report import Report, package_versions
+from hybridqml.compare.saved_runs import SavedRuns
+from hybridqml.compare.spec import Method, Point, RunSpec, Task
 from hybridqml.compare.workers import Pool, in_this_process, open_pool
 from hybridqml.errors import argument
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """Runs one task's jobs."""
+    """Runs one task's specs."""
 
     task: Task
     seeds: list[int]
     backend: Backend
     pool: Pool
-    journal: Journal
+    saved: SavedRuns
     is_serial: bool
 
-    def job(
+    def spec(
         self,
         method: Method,
         settings: dict[str, float],
         seed: int,
         steps: int,
         point: Point | None = None,
-    ) -> Job:
-        """Return a job on this sweep's backend."""
-        return job_at(point or Point(), method, settings, seed, self.backend, steps)
+    ) -> RunSpec:
+        """Return a spec on this sweep's backend."""
+        return spec_at(point or Point(), method, settings, seed, self.backend, steps)
 
-    def run(self, jobs: Sequence[Job]) -> list[Any]:
-        """Return each job's run, from disk if it is there."""
-        runs = list(map(self.journal.read, jobs))
+    def run(self, specs: Sequence[RunSpec]) -> list[Any]:
+        """Return each spec's run, from disk if it is there."""
+        runs = list(map(self.saved.read, specs))
         waiting = [index for index, run in enumerate(runs) if run is None]
         # Users' code is the likeliest to fail, and should do so before the rest is paid for.
-        waiting.sort(key=lambda index: not jobs[index].method.custom)
-        finished = self._finished([jobs[index] for index in waiting])
+        waiting.sort(key=lambda index: not specs[index].method.custom)
+        finished = self._finished([specs[index] for index in waiting])
         with progress_bar("Comparing", len(waiting), "run", finished) as bar:
             for position, run in bar:
                 runs[waiting[position]] = run
-                self.journal.write(jobs[waiting[position]], run)
+                self.saved.write(specs[waiting[position]], run)
         return runs
 
     def report(self, runs: list[Any], **settings: Any) -> Report:
@@ -60,38 +60,38 @@ class Sweep:
         shared = {"seeds": self.seeds, **_backend_used(self.backend, runs)}
         return Report(settings | shared, runs, package_versions())
 
-    def _finished(self, jobs: list[Job]) -> Iterator[tuple[int, Any]]:
-        """Yield each job's index and run. What it sent to a device ends up in `backend.jobs`."""
+    def _finished(self, specs: list[RunSpec]) -> Iterator[tuple[int, Any]]:
+        """Yield each spec's index and run. What it sent to a device ends up in `backend.jobs`."""
         here, elsewhere = [], []
-        for index, job in enumerate(jobs):
-            has_circuits = job.method.quantum or job.method.custom
+        for index, spec in enumerate(specs):
+            has_circuits = spec.method.quantum or spec.method.custom
             if self.is_serial or (has_circuits and must_stay_here(self.backend)):
                 here.append(index)
             else:
                 elsewhere.append(index)
-        for position, run in in_this_process(self.task, _run, [jobs[index] for index in here]):
+        for position, run in in_this_process(self.task, _run, [specs[index] for index in here]):
             yield here[position], run
-        detached = [_detached(jobs[index]) for index in elsewhere]
+        detached = [_detached(specs[index]) for index in elsewhere]
         for position, (run, sent) in self.pool(_run_and_list, detached):
             self.backend.jobs.extend(sent)
             yield elsewhere[position], run
 
 
-def job_at(
+def spec_at(
     point: Point,
     method: Method,
     settings: dict[str, float],
     seed: int,
     backend: Backend,
     steps: int,
-) -> Job:
-    """Return a job in which a point's `lr` and `shots` stand for the race's own."""
+) -> RunSpec:
+    """Return a spec in which a point's `lr` and `shots` stand for the race's own."""
     if "lr" in point.values:
         settings = settings | {"lr": point.values["lr"]}
     if "shots" in point.values:
         backend = backend._reseeded(backend.seed)
         backend.shots = point.values["shots"]
-    return Job(method, settings, seed, backend, steps, point)
+    return RunSpec(method, settings, seed, backend, steps, point)
 
 
 @contextmanager
@@ -108,10 +108,10 @@ def open_sweep(
     seed_list = _choose_seeds(seeds, backend, checkpoint)
     if n_jobs != -1:
         n_jobs = whole_number(n_jobs, argument("n_jobs") + " (or -1 for every core)")
-    journal = Journal(checkpoint, task, backend)
+    saved = SavedRuns(checkpoint, task, backend)
     with open_pool(task, n_jobs, cluster) as pool:
         yield Sweep(
-            task, seed_list, backend, pool, journal, is_serial=n_jobs == 1 and cluster is None
+            task, seed_list, backend, pool, saved, is_serial=n_jobs == 1 and cluster is None
         )
 
 
@@ -153,16 +153,16 @@ def _choose_seeds(seeds: int | Iterable[int], backend: Backend, checkpoint: obje
     return list(range(first, first + whole_number(seeds, "seeds")))
 
 
-def _detached(job: Job) -> Job:
-    """Return a job for any worker, without the user's list of jobs or a device that must stay."""
-    backend = job.backend._reseeded(job.backend.seed)
+def _detached(spec: RunSpec) -> RunSpec:
+    """Return a spec for any worker, without the user's list of jobs or a device that must stay."""
+    backend = spec.backend._reseeded(spec.backend.seed)
     backend.jobs = []
-    return replace(job, backend=Backend() if must_stay_here(backend) else backend)
+    return replace(spec, backend=Backend() if must_stay_here(backend) else backend)
 
 
-def _run_and_list(task: Task, job: Job) -> tuple[Any, list[Any]]:
-    return _run(task, job), job.backend.jobs
+def _run_and_list(task: Task, spec: RunSpec) -> tuple[Any, list[Any]]:
+    return _run(task, spec), spec.backend.jobs
 
 
-def _run(task: Task, job: Job) -> Any:
-    return task.run(job)
+def _run(task: Task, spec: RunSpec) -> Any:
+    return task.run(spec)

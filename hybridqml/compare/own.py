@@ -14,7 +14,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from hybridqml._inputs import takes_one_argument
 from hybridqml.backend import Backend
-from hybridqml.compare.job import Method
+from hybridqml.compare.spec import Method
 from hybridqml.compare.trainers import Driver
 from hybridqml.errors import InputError
 from hybridqml.optim.least_squares import LeastSquares

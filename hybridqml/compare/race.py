@@ -18,12 +18,12 @@ from hybridqml.backend import Backend, check_backend
 from hybridqml.compare.circuits.objective import Objective
 from hybridqml.compare.circuits.task import CircuitTask
 from hybridqml.compare.engine import Sweep, listed, open_sweep
-from hybridqml.compare.job import Job, Method
 from hybridqml.compare.networks.examples import HELD_OUT, split
-from hybridqml.compare.networks.task import Task
+from hybridqml.compare.networks.task import NetworkTask
 from hybridqml.compare.own import SchedulerFactory, own_methods
 from hybridqml.compare.report import Report
-from hybridqml.compare.schedules import SCHEDULES, best_rate, jobs_at, ladder, tune
+from hybridqml.compare.schedules import SCHEDULES, best_rate, ladder, specs_at, tune
+from hybridqml.compare.spec import Method, RunSpec
 from hybridqml.compare.training import START_RATE
 from hybridqml.compare.vary import Grid
 from hybridqml.errors import InputError
@@ -115,18 +115,20 @@ def compare_schedulers(
     else:
         training, judged = split(X, y, held_out)
         batch_size, losses_key = min(batch_size, len(training)), "held_out_losses"
-        task = Task(cast(Any, make_model), loss_fn, optimizer, training, judged, steps, batch_size)
+        task = NetworkTask(
+            cast(Any, make_model), loss_fn, optimizer, training, judged, steps, batch_size
+        )
         facts = {"samples": len(training), "held_out_samples": len(judged)}
         facts |= {"steps": steps, "batch_size": batch_size}
     own = own_methods(schedulers, [each.name for each in (task.measured, *SCHEDULES)], task.own)
     varied = Grid(vary, [task.measured, *own], check_backend(backend))
     with open_sweep(task, seeds, backend, n_jobs, cluster, checkpoint) as sweep:
         _try_out(task, sweep, varied, own, steps)
-        measured = _jobs(sweep, varied, [task.measured], START_RATE, steps)
+        measured = _specs(sweep, varied, [task.measured], START_RATE, steps)
         first_rates = grid or ladder(*task.grid)
-        schedules = [sweep.job(method, {}, sweep.seeds[0], steps) for method in SCHEDULES]
-        baselines = [job for each in schedules for job in jobs_at(sweep, each, first_rates)]
-        sweep.journal.warn_of_mismatch(measured + baselines)
+        schedules = [sweep.spec(method, {}, sweep.seeds[0], steps) for method in SCHEDULES]
+        baselines = [spec for each in schedules for spec in specs_at(sweep, each, first_rates)]
+        sweep.saved.warn_of_mismatch(measured + baselines)
         # The scheduler goes first, so that it refuses an optimizer before any tuning is spent.
         runs = sweep.run(measured)
         searched, best_rates = {}, []
@@ -135,14 +137,16 @@ def compare_schedulers(
             runs += best
             searched[schedule.method.name] = {"rates": [*losses], losses_key: [*losses.values()]}
             best_rates.append(best_rate(losses))
-        runs += sweep.run(_jobs(sweep, varied, own, best_rates[0], steps))
+        runs += sweep.run(_specs(sweep, varied, own, best_rates[0], steps))
         facts |= varied.settings()
         return sweep.report(runs, **facts, optimizer=_name_of(optimizer), grid=searched)
 
 
-def _jobs(sweep: Sweep, varied: Grid, methods: list[Method], lr: float, steps: int) -> list[Job]:
+def _specs(
+    sweep: Sweep, varied: Grid, methods: list[Method], lr: float, steps: int
+) -> list[RunSpec]:
     return [
-        sweep.job(method, {"lr": lr}, seed, steps, point)
+        sweep.spec(method, {"lr": lr}, seed, steps, point)
         for method in methods
         for point in varied.points(method)
         for seed in sweep.seeds
@@ -155,7 +159,7 @@ def _try_out(task: Any, sweep: Sweep, varied: Grid, own: list[Method], steps: in
     trials += [(method, varied.points(method)[0]) for method in own]
     for method, point in trials:
         with seeded(sweep.seeds[0]):
-            task.start(sweep.job(method, {"lr": START_RATE}, sweep.seeds[0], steps, point))
+            task.start(sweep.spec(method, {"lr": START_RATE}, sweep.seeds[0], steps, point))
 
 
 def _check_rates(rates: Iterable[float] | None) -> list[float] | None:

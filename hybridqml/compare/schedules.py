@@ -10,8 +10,8 @@ from typing import Any
 from torch.optim.lr_scheduler import CosineAnnealingLR, LambdaLR
 
 from hybridqml.compare.engine import Sweep
-from hybridqml.compare.job import Job, Method
 from hybridqml.compare.results import or_infinity, tuning_costs, upper_median
+from hybridqml.compare.spec import Method, RunSpec
 from hybridqml.compare.trainers import Driver
 from hybridqml.compare.training import Start
 from hybridqml.optim.envelope import envelope
@@ -39,20 +39,20 @@ SCHEDULES = [Method(f"best-{name}", partial(_scheduled, each)) for name, each in
 
 
 def tune(
-    sweep: Sweep, job: Job, rates: Sequence[float], grows: bool
+    sweep: Sweep, spec: RunSpec, rates: Sequence[float], grows: bool
 ) -> tuple[list[Any], dict[float, float | None]]:
-    """Run a job at each rate and seed, for each of its method's variants.
+    """Run a spec at each rate and seed, for each of its method's variants.
 
     Return the runs with the lowest median loss, and that variant's median at each rate. If it
     `grows`, the grid does so for as long as its best rate is at one end.
     """
     searches, every = [], []
-    for variant in job.method.variants:
+    for variant in spec.method.variants:
         tried: dict[float, list[Any]] = {}
         wanted = list(rates)
         while wanted:
-            jobs = jobs_at(sweep, replace(job, settings=job.settings | variant), wanted)
-            every += (done := sweep.run(jobs))
+            specs = specs_at(sweep, replace(spec, settings=spec.settings | variant), wanted)
+            every += (done := sweep.run(specs))
             runs = iter(done)
             tried |= {rate: [next(runs) for _ in sweep.seeds] for rate in wanted}
             figure = sweep.task.kind.ranked_by[0]
@@ -70,10 +70,10 @@ def tune(
     return [replace(run, tuning=note, **tuning_costs(run, every)) for run in winners], losses
 
 
-def jobs_at(sweep: Sweep, job: Job, rates: Sequence[float]) -> list[Job]:
-    """Return the job at each rate and seed."""
+def specs_at(sweep: Sweep, spec: RunSpec, rates: Sequence[float]) -> list[RunSpec]:
+    """Return the spec at each rate and seed."""
     return [
-        replace(job, settings=job.settings | {"lr": lr}, seed=seed)
+        replace(spec, settings=spec.settings | {"lr": lr}, seed=seed)
         for lr in rates
         for seed in sweep.seeds
     ]

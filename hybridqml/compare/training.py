@@ -13,8 +13,8 @@ from torch.optim import Optimizer
 
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend
-from hybridqml.compare.job import Job
 from hybridqml.compare.own import RunSetup
+from hybridqml.compare.spec import RunSpec
 from hybridqml.compare.trainers import Trainer
 from hybridqml.errors import InputError
 from hybridqml.optim.steps import Closure
@@ -35,10 +35,10 @@ class Start:
     values: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, job: Job, trained: Any, optimizer: Callable[[float], Optimizer]) -> Start:
-        """Return a job's start, on a backend with the job's seed."""
-        backend = job.backend._reseeded(job.seed)
-        return cls(trained, optimizer, job.steps, backend, job.seed, dict(job.point.values))
+    def of(cls, spec: RunSpec, trained: Any, optimizer: Callable[[float], Optimizer]) -> Start:
+        """Return a spec's start, on a backend with the spec's seed."""
+        backend = spec.backend._reseeded(spec.seed)
+        return cls(trained, optimizer, spec.steps, backend, spec.seed, dict(spec.point.values))
 
     def setup(self, **trained: Any) -> RunSetup:
         """Return what a user's function is told of the run."""
@@ -54,18 +54,18 @@ class Monitor(Protocol):
         """Look at the step just taken, and return whether to take another."""
 
 
-def train(job: Job, trainer: Trainer, closures: Iterable[Closure], monitor: Monitor) -> float:
+def train(spec: RunSpec, trainer: Trainer, closures: Iterable[Closure], monitor: Monitor) -> float:
     """Take a step on each loss until the monitor ends the run. Return the steps' seconds."""
     seconds = 0.0
-    with progress_bar(job.method.name, job.steps, "step", closures) as bar:
+    with progress_bar(spec.method.name, spec.steps, "step", closures) as bar:
         for step, closure in enumerate(bar, 1):
             began = time.perf_counter()
             try:
                 has_stepped = trainer.step(closure)
             except ValueError as error:
-                if not job.method.custom:
+                if not spec.method.custom:
                     raise
-                facts = {"name": job.method.name, "step": step, "error": error}
+                facts = {"name": spec.method.name, "step": step, "error": error}
                 raise InputError(monitor.advice.format(**facts)) from error
             seconds += time.perf_counter() - began
             if not (has_stepped and monitor.goes_on(step, trainer)):
@@ -78,9 +78,11 @@ class LossCurve:
 
     advice: ClassVar = FIXED_LENGTH + "steps the same."
 
-    def __init__(self, job: Job, trainer: Trainer, judge: Callable[[], float], points: int) -> None:
-        self._job, self._judge, self._is_finite = job, judge, True
-        self._recorded = set(np.ceil(np.linspace(0, job.steps, points + 1)).astype(int).tolist())
+    def __init__(
+        self, spec: RunSpec, trainer: Trainer, judge: Callable[[], float], points: int
+    ) -> None:
+        self._spec, self._judge, self._is_finite = spec, judge, True
+        self._recorded = set(np.ceil(np.linspace(0, spec.steps, points + 1)).astype(int).tolist())
         self._curve = [(0, judge(), trainer.rate)]
 
     def goes_on(self, step: int, trainer: Trainer) -> bool:
@@ -89,12 +91,12 @@ class LossCurve:
             self._is_finite = math.isfinite(loss := self._judge()) and trainer.is_finite
             rate = trainer.rate if math.isfinite(trainer.rate) else 0.0
             self._curve.append((step, loss if self._is_finite else self._curve[-1][1], rate))
-        return self._is_finite and step < self._job.steps
+        return self._is_finite and step < self._spec.steps
 
     def fields(self, trainer: Trainer) -> dict[str, Any]:
         """Return those of the finished run."""
         at_steps, losses, rates = map(list, zip(*self._curve, strict=True))
-        return self._job.facts(trainer) | {
+        return self._spec.facts(trainer) | {
             "at_steps": at_steps,
             "losses": losses,
             "rates": rates,

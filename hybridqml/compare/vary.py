@@ -13,8 +13,8 @@ import numpy as np
 
 from hybridqml._inputs import real_number, whole_number
 from hybridqml.backend import Backend
-from hybridqml.compare.job import Method, Point
 from hybridqml.compare.results import Plain
+from hybridqml.compare.spec import Method, Point
 from hybridqml.errors import InputError, argument
 
 _RACE_KEYS = ("lr", "shots")  # the race sets these on the optimizer and the backend

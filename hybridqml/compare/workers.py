@@ -1,4 +1,4 @@
-"""Where a sweep's jobs run: here, in joblib's processes, or on a Dask cluster."""
+"""Where a sweep's runs are made: here, in joblib's processes, or on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -43,8 +43,8 @@ def in_this_process(
 
 
 def _call(work: Callable[[Any, Any], Any], task: Any, index: int, item: Any) -> tuple[int, Any]:
-    # One thread gives the same sums, and so the same results, wherever a job runs.
-    # A job seeds torch and limits the thread pools, both per process, so threads must take turns.
+    # One thread gives the same sums, and so the same results, wherever a run is made.
+    # A run seeds torch and limits the thread pools, both per process, so threads must take turns.
     with process_lock("runs"), threadpool_limits(1):
         return index, work(task, item)
 

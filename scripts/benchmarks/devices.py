@@ -12,7 +12,7 @@ from benchmarks import tasks
 from benchmarks.measure import Log, timed
 from benchmarks.networks import as_task, in_groups
 from hybridqml.backend.qiskit.snapshots import snapshot_named
-from hybridqml.compare.job import Job, Method
+from hybridqml.compare.spec import Method, RunSpec
 from hybridqml.compare.training import START_RATE
 
 SHOTS, SYSTEMS = 20_000, 10
@@ -74,7 +74,7 @@ def device_training(log: Log) -> None:
     for device in ("qiskit.aer", snapshot_named("torino")):
         backend = hq.Backend(device, shots=SHOTS)
         runs = [
-            task.run(Job(method, {"lr": START_RATE}, seed, backend, task.steps))
+            task.run(RunSpec(method, {"lr": START_RATE}, seed, backend, task.steps))
             for seed in range(3)
         ]
         losses.append(median(run.held_out_loss for run in runs))

@@ -25,16 +25,16 @@ from benchmarks import tasks
 from benchmarks.measure import Log
 from benchmarks.task_groups import GROUPS, SLOW
 from hybridqml.compare.engine import open_sweep
-from hybridqml.compare.job import Job, Method
 from hybridqml.compare.networks.examples import HELD_OUT, Examples, split
-from hybridqml.compare.networks.task import Task
+from hybridqml.compare.networks.task import NetworkTask
 from hybridqml.compare.results import NetworkRun, or_infinity
 from hybridqml.compare.schedules import SCHEDULES, ladder, trapezoid, tune
+from hybridqml.compare.spec import Method, RunSpec
 from hybridqml.compare.trainers import Driver
 from hybridqml.compare.training import START_RATE, Start
 from hybridqml.linalg.readout import Estimate
 
-LAYERWISE = Task.measured
+LAYERWISE = NetworkTask.measured
 SEEDS = range(9)  # a small task's loss varies by a fifth from one seed to the next
 FEW_SEEDS = SEEDS[:3]
 BACKEND = hq.Backend(shots=20_000)
@@ -108,7 +108,7 @@ def own_runs(
     }
     with open_sweep(as_task(spec), seeds, BACKEND, n_jobs=-1, checkpoint=log.out / "ours") as sweep:
         return {
-            name: sweep.run([sweep.job(method, {"lr": rate}, seed, spec.steps) for seed in seeds])
+            name: sweep.run([sweep.spec(method, {"lr": rate}, seed, spec.steps) for seed in seeds])
             for name, (method, rate) in forms.items()
             if name in names
         }
@@ -126,7 +126,7 @@ def rival_runs(
     task = _AveragedTask(**vars(as_task(spec)))
     with open_sweep(task, seeds, n_jobs=-1, checkpoint=log.out / "rivals") as sweep:
         return {
-            name: tune(sweep, sweep.job(grids[name][0], {}, 0, spec.steps), *grids[name][1:])[0]
+            name: tune(sweep, sweep.spec(grids[name][0], {}, 0, spec.steps), *grids[name][1:])[0]
             for name in names
         }
 
@@ -134,8 +134,8 @@ def rival_runs(
 def fine_tuning(log: Log) -> None:
     """Measure what the scheduler adds to the time and the memory of fine-tuning."""
     task = as_task(tasks.fine_tuning())
-    plain = Job(SCHEDULES[0], {"lr": 1e-4}, 0, BACKEND, task.steps)
-    measured = Job(LAYERWISE, {"lr": START_RATE}, 0, BACKEND, task.steps)
+    plain = RunSpec(SCHEDULES[0], {"lr": 1e-4}, 0, BACKEND, task.steps)
+    measured = RunSpec(LAYERWISE, {"lr": START_RATE}, 0, BACKEND, task.steps)
     pairs = [[task.run(replace(j, seed=s)).seconds for j in (plain, measured)] for s in FEW_SEEDS]
     log.figure("Plain training, s", median(pair[0] for pair in pairs))
     log.figure("With the scheduler, s", median(pair[1] for pair in pairs))
@@ -145,11 +145,11 @@ def fine_tuning(log: Log) -> None:
     log.figure("Extra peak tensor memory, in copies of the weights", extra / weights, at_most=2)
 
 
-def as_task(spec: tasks.Task) -> Task:
+def as_task(spec: tasks.Task) -> NetworkTask:
     """Hold out a fifth of the data."""
     examples = split(spec.X, spec.y, HELD_OUT)
     fields = spec.make_model, spec.loss_fn, spec.optimizer, *examples
-    return Task(*fields, spec.steps, spec.batch_size)
+    return NetworkTask(*fields, spec.steps, spec.batch_size)
 
 
 def _loss(method: list[NetworkRun]) -> float:
@@ -207,7 +207,7 @@ def _averaged(optimizer: torch.optim.Optimizer, start: Start) -> Driver:
     return Driver(optimizer)
 
 
-class _AveragedTask(Task):
+class _AveragedTask(NetworkTask):
     """Judges Schedule-Free by its averaged weights, as its authors require."""
 
     def judge(self, model: nn.Module, examples: Examples) -> float:
@@ -237,7 +237,7 @@ class _TensorMemory(TorchDispatchMode):
         return result
 
 
-def _peak_bytes(task: Task, job: Job) -> int:
+def _peak_bytes(task: NetworkTask, job: RunSpec) -> int:
     model, driver = task.start(job)
     with _TensorMemory() as memory:
         for batch in itertools.islice(task.batches(model, 0), 8):

@@ -7,6 +7,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
+from scipy import optimize
 
 import hybridqml as hq
 from hybridqml.compare import engine
@@ -177,6 +178,9 @@ OWN = {
     ),
     "generator": coordinate_search,
     "function": random_search,
+    "scipy": lambda energy, angles: (
+        optimize.minimize(energy, angles.detach(), method="COBYLA", options={"maxiter": 20}).x
+    ),
 }
 
 

@@ -15,9 +15,9 @@ from torch.optim import Optimizer
 from hybridqml._random import seeded
 from hybridqml.compare.circuits.objective import Objective
 from hybridqml.compare.fingerprint import Fingerprint, printed, sketch_of_steps
-from hybridqml.compare.job import Job, Method
 from hybridqml.compare.own import SchedulerFactory, drive
 from hybridqml.compare.results import CIRCUITS, CircuitRun, Kind
+from hybridqml.compare.spec import Method, RunSpec
 from hybridqml.compare.trainers import Driver
 from hybridqml.compare.training import START_RATE, LossCurve, Start, train
 from hybridqml.compare.vary import arguments_among, keys_of
@@ -69,20 +69,20 @@ class CircuitTask:
         angles, facts = self.objective.try_out()
         return [*facts, repr(self.optimizer([angles], lr=START_RATE))]
 
-    def key(self, job: Job, backend: list[Any]) -> list[Any]:
-        """Return what names a job's run on disk."""
-        return [job.method.name, job.settings["lr"], job.seed, job.steps, *backend]
+    def key(self, spec: RunSpec, backend: list[Any]) -> list[Any]:
+        """Return what names a spec's run on disk."""
+        return [spec.method.name, spec.settings["lr"], spec.seed, spec.steps, *backend]
 
-    def start(self, job: Job, energy: qml.QNode | None = None) -> tuple[torch.Tensor, Driver]:
+    def start(self, spec: RunSpec, energy: qml.QNode | None = None) -> tuple[torch.Tensor, Driver]:
         """Return new angles, and the method that trains them on a run's copy of the QNode."""
         angles = self.objective.new_angles()
         optimizer = lambda rate: self.optimizer([angles], lr=rate)  # noqa: E731
-        start = Start.of(job, (angles, energy or self.objective.energy), optimizer)
-        return angles, job.method.build(start, **job.settings)
+        start = Start.of(spec, (angles, energy or self.objective.energy), optimizer)
+        return angles, spec.method.build(start, **spec.settings)
 
-    def run(self, job: Job) -> CircuitRun:
+    def run(self, spec: RunSpec) -> CircuitRun:
         """Train once."""
-        energy = self.objective.circuit_for(job.seed)
+        energy = self.objective.circuit_for(spec.seed)
         tracker = qml.Tracker(energy.device, persistent=True)
         spent: list[tuple[int, int]] = []
 
@@ -94,10 +94,10 @@ class CircuitTask:
             tracker.active = True
             return float(value)
 
-        with seeded(job.seed), torch.enable_grad(), tracker:
-            angles, driver = self.start(job, energy)
-            curve = LossCurve(job, driver, judge, _CURVE_POINTS)
-            seconds = train(job, driver, repeat(partial(energy, angles)), curve)
+        with seeded(spec.seed), torch.enable_grad(), tracker:
+            angles, driver = self.start(spec, energy)
+            curve = LossCurve(spec, driver, judge, _CURVE_POINTS)
+            seconds = train(spec, driver, repeat(partial(energy, angles)), curve)
         found = curve.fields(driver)
         losses, (circuits, shots) = found.pop("losses"), spent[-1]
         is_finite, tests = found["status"] == "finished", found["circuits"]

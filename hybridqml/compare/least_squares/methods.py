@@ -13,10 +13,10 @@ from torch.optim.lr_scheduler import CosineAnnealingLR, StepLR
 
 from hybridqml._inputs import Array
 from hybridqml.backend import Backend
-from hybridqml.compare.job import Method, Point
 from hybridqml.compare.least_squares import tuning
-from hybridqml.compare.least_squares.task import Task
+from hybridqml.compare.least_squares.task import Regression
 from hybridqml.compare.own import RunSetup, SchedulerFactory, drive
+from hybridqml.compare.spec import Method, Point
 from hybridqml.compare.trainers import Driver
 from hybridqml.compare.vary import arguments_among, keys_of
 from hybridqml.optim.adaptive import QuantumAdaptiveLR
@@ -27,11 +27,11 @@ _THESIS: dict[str, Any] = {"beta": 0.3, "every": 10}
 
 
 @dataclass(frozen=True)
-class Start:
+class RegressionStart:
     """What a method is built from."""
 
     weights: torch.Tensor
-    task: Task
+    task: Regression
     backend: Backend
     max_passes: int | None
     seed: int
@@ -44,17 +44,17 @@ class Start:
         return LeastSquares(self.task.factor, self.task.projected)
 
 
-def _polyak(start: Start, lr: float | None = None) -> Driver:
+def _polyak(start: RegressionStart, lr: float | None = None) -> Driver:
     optimizer = SGD([start.weights], lr=lr or 1 / float(start.task.curvatures[0]), momentum=0.9)
     return Driver(optimizer, QuantumPolyakLR(optimizer, **_quantum_arguments(start)))
 
 
-def _adaptive(start: Start, lr: float) -> Driver:
+def _adaptive(start: RegressionStart, lr: float) -> Driver:
     optimizer = SGD([start.weights], lr=lr)
     return Driver(optimizer, QuantumAdaptiveLR(optimizer, **_THESIS | _quantum_arguments(start)))
 
 
-def _quantum_arguments(start: Start) -> dict[str, Any]:
+def _quantum_arguments(start: RegressionStart) -> dict[str, Any]:
     return {
         "problem": start.problem,
         "backend": start.backend,
@@ -63,25 +63,25 @@ def _quantum_arguments(start: Start) -> dict[str, Any]:
     } | arguments_among(start.values)
 
 
-def _constant(start: Start, lr: float, momentum: float = 0.0) -> Driver:
+def _constant(start: RegressionStart, lr: float, momentum: float = 0.0) -> Driver:
     return Driver(SGD([start.weights], lr=lr, momentum=momentum))
 
 
-def _step_decay(start: Start, lr: float, period: float) -> Driver:
+def _step_decay(start: RegressionStart, lr: float, period: float) -> Driver:
     optimizer = SGD([start.weights], lr=lr)
     return Driver(optimizer, StepLR(optimizer, int(period), gamma=0.5))
 
 
-def _cosine(start: Start, lr: float, period: float) -> Driver:
+def _cosine(start: RegressionStart, lr: float, period: float) -> Driver:
     optimizer = SGD([start.weights], lr=lr)
     return Driver(optimizer, CosineAnnealingLR(optimizer, int(period)))
 
 
-def _adam(start: Start, lr: float, beta1: float) -> Driver:
+def _adam(start: RegressionStart, lr: float, beta1: float) -> Driver:
     return Driver(Adam([start.weights], lr=lr, betas=(beta1, 0.999)))
 
 
-def own(factory: SchedulerFactory, start: Start, lr: float) -> Driver:
+def own(factory: SchedulerFactory, start: RegressionStart, lr: float) -> Driver:
     """Return SGD under one of the user's schedulers."""
     run = RunSetup(start.backend, start.seed, start.steps, start.values, start.problem)
     return drive(factory, SGD([start.weights], lr=lr), run)
@@ -90,7 +90,7 @@ def own(factory: SchedulerFactory, start: Start, lr: float) -> Driver:
 class _LineSearch:
     """Sets each step of SGD to the minimum of the full loss along the gradient."""
 
-    def __init__(self, start: Start) -> None:
+    def __init__(self, start: RegressionStart) -> None:
         self.weights, self.task = start.weights, start.task
         self.optimizer = SGD([start.weights], lr=0.0)
         self.group = self.optimizer.param_groups[0]
@@ -108,7 +108,7 @@ class _LineSearch:
 
 
 class _BarzilaiBorwein(_LineSearch):
-    def __init__(self, start: Start, formula: int, first_step: str) -> None:
+    def __init__(self, start: RegressionStart, formula: int, first_step: str) -> None:
         super().__init__(start)
         self.formula, self.first_step = formula, first_step
 
@@ -146,7 +146,7 @@ class _Craig(_LineSearch):
         return _ratio(2 * self.task.gap(weights), direction @ direction)
 
 
-def _steered(kind: Callable[..., _LineSearch], start: Start, **settings: Any) -> Driver:
+def _steered(kind: Callable[..., _LineSearch], start: RegressionStart, **settings: Any) -> Driver:
     rule = kind(start, **settings)
     return Driver(rule.optimizer, before_step=rule)
 

@@ -10,15 +10,15 @@ from typing import Any
 from hybridqml._inputs import ArrayLike, as_array, one_of, precision_of, real_number, whole_number
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend, check_backend
-from hybridqml.compare.engine import Sweep, job_at, listed, open_sweep
+from hybridqml.compare.engine import Sweep, listed, open_sweep, spec_at
 from hybridqml.compare.fingerprint import digest
-from hybridqml.compare.job import Method, Point
 from hybridqml.compare.least_squares import methods as known
-from hybridqml.compare.least_squares.task import TARGET, Task, make_task
-from hybridqml.compare.least_squares.training import Regression
+from hybridqml.compare.least_squares.task import TARGET, Regression, make_regression
+from hybridqml.compare.least_squares.training import RegressionTask
 from hybridqml.compare.least_squares.tuning import fewest_constant_steps, tune_constant
 from hybridqml.compare.own import SchedulerFactory, own_methods
 from hybridqml.compare.report import Report
+from hybridqml.compare.spec import Method, Point
 from hybridqml.compare.vary import Grid
 from hybridqml.errors import InputError
 
@@ -96,29 +96,31 @@ def compare(
     batch_size, max_steps, max_passes = (
         None if value is None else whole_number(value, name) for name, value in counts.items()
     )
-    task = make_task(X, y, standardize=standardize, intercept=intercept, batch_size=batch_size)
+    task = make_regression(
+        X, y, standardize=standardize, intercept=intercept, batch_size=batch_size
+    )
     budget = max_steps or _default_budget(task)
     inputs = None if checkpoint is None else _hash_of(X, y, standardize, intercept)
-    regression = Regression(task, max_passes, inputs)
+    regression = RegressionTask(task, max_passes, inputs)
     rows = [
         (known.at_point(each, point), point) for each in chosen for point in varied.points(each)
     ]
     for method, point in (row for row in rows if row[0].quantum):
         # Building a scheduler refuses what it cannot simulate, before any time is spent.
         settings = {"lr": 1.0} if method.tune else {}
-        regression.start(job_at(point, method, settings, 0, backend, budget), {})
+        regression.start(spec_at(point, method, settings, 0, backend, budget), {})
     with open_sweep(regression, seeds, backend, n_jobs, cluster, checkpoint) as sweep:
-        jobs = []
+        specs = []
         for (method, point), settings in zip(rows, _tuned(rows, sweep, budget), strict=True):
             is_yardstick = method.tune is tune_constant and not method.custom
             steps = (
                 _YARDSTICK_BUDGET if is_yardstick and not (max_steps or task.batch_size) else budget
             )
             repeats = sweep.seeds if _is_random(method, point, task, backend) else sweep.seeds[:1]
-            jobs += [sweep.job(method, settings, seed, steps, point) for seed in repeats]
-        sweep.journal.warn_of_mismatch(jobs)
+            specs += [sweep.spec(method, settings, seed, steps, point) for seed in repeats]
+        sweep.saved.warn_of_mismatch(specs)
         return sweep.report(
-            sweep.run(jobs),
+            sweep.run(specs),
             samples=task.samples,
             features=task.features,
             optimal_loss=task.optimal_loss,
@@ -155,13 +157,13 @@ def _hash_of(X: ArrayLike, y: ArrayLike, standardize: bool, intercept: bool) -> 
     return digest([*data, precision_of(X), bool(standardize), bool(intercept)])
 
 
-def _default_budget(task: Task) -> int:
+def _default_budget(task: Regression) -> int:
     if task.batch_size is not None:
         return _BATCH_BUDGET
     return min(max(2 * fewest_constant_steps(task)[1], _BUDGET_RANGE[0]), _BUDGET_RANGE[1])
 
 
-def _is_random(method: Method, point: Point, task: Task, backend: Backend) -> bool:
+def _is_random(method: Method, point: Point, task: Regression, backend: Backend) -> bool:
     uses_batches = task.batch_size is not None and not method.full_batch
     uses_shots = method.quantum and point.values.get("shots", backend.shots) is not None
     return uses_batches or uses_shots or method.custom or not point.is_plain
@@ -185,6 +187,8 @@ def _search_for(method: Method, point: Point) -> _Search | None:
     return method.tune, tuple(method.defaults_at(point).items())
 
 
-def _search(regression: Regression, search: _Search, budget: int, seed: int) -> dict[str, float]:
+def _search(
+    regression: RegressionTask, search: _Search, budget: int, seed: int
+) -> dict[str, float]:
     tune, options = search
     return tune(regression.task, budget, seed, **dict(options))

@@ -23,7 +23,7 @@ TARGET = 1e-6  # of the starting loss gap
 
 
 @dataclass(frozen=True)
-class Task:
+class Regression:
     """Minimise the mean of (rows · w − targets)², from w = 0.
 
     Attributes:
@@ -78,9 +78,9 @@ class Task:
                 yield order[start : start + self.batch_size]
 
 
-def make_task(
+def make_regression(
     X: ArrayLike, y: ArrayLike, *, standardize: bool, intercept: bool, batch_size: int | None
-) -> Task:
+) -> Regression:
     """Check the data, and find its optimum."""
     (samples, features), shape = check_shape(X, "X", (2,)), check_shape(y, "y", (1, 2))
     check_unknowns(features + intercept, "The model")
@@ -120,7 +120,7 @@ def make_task(
         used = np.vstack([np.column_stack([factor, explained]), unexplained])
         used *= np.sqrt(len(used))
     rows, targets = used[:, :-1], used[:, -1]
-    return Task(rows, targets, batch_size, factor, explained, optimal_loss, samples, features)
+    return Regression(rows, targets, batch_size, factor, explained, optimal_loss, samples, features)
 
 
 def _decompose(matrix: Array, precision: Array) -> tuple[Array, Array]:

@@ -13,10 +13,10 @@ import torch
 
 from hybridqml._random import seeded
 from hybridqml.compare.fingerprint import Fingerprint
-from hybridqml.compare.job import Job
-from hybridqml.compare.least_squares.methods import Start
-from hybridqml.compare.least_squares.task import TARGET, Task
+from hybridqml.compare.least_squares.methods import RegressionStart
+from hybridqml.compare.least_squares.task import TARGET, Regression
 from hybridqml.compare.results import LEAST_SQUARES, Kind, Run
+from hybridqml.compare.spec import RunSpec
 from hybridqml.compare.trainers import Driver, Trainer
 from hybridqml.compare.training import FIXED_LENGTH, train
 from hybridqml.errors import muted
@@ -27,7 +27,7 @@ _CURVE_GROWTH = 1.01  # a curve keeps every step up to 100, then one per percent
 
 
 @dataclass(frozen=True)
-class Regression:
+class RegressionTask:
     """A task as the engine runs it.
 
     Attributes:
@@ -36,7 +36,7 @@ class Regression:
         inputs: A hash of all that `task` was made from, if runs are to be saved.
     """
 
-    task: Task
+    task: Regression
     max_passes: int | None
     inputs: str | None = None
     kind: ClassVar[Kind] = LEAST_SQUARES
@@ -50,32 +50,34 @@ class Regression:
         """Return the user's data, and not the rows that a factorisation made of it."""
         return Fingerprint([self.inputs, self.task.batch_size], {})
 
-    def key(self, job: Job, backend: list[Any]) -> list[Any]:
-        """Return what names a job's run on disk."""
-        facts = [job.method.name, job.seed, job.steps, job.settings]
+    def key(self, spec: RunSpec, backend: list[Any]) -> list[Any]:
+        """Return what names a spec's run on disk."""
+        facts = [spec.method.name, spec.seed, spec.steps, spec.settings]
         return [*facts, *backend, self.max_passes] if backend else facts
 
-    def start(self, job: Job, variant: dict[str, float]) -> tuple[torch.Tensor, Driver]:
+    def start(self, spec: RunSpec, variant: dict[str, float]) -> tuple[torch.Tensor, Driver]:
         """Return zero weights and the method that trains them."""
         # A bare tensor, because building a layer would draw from torch's global generator.
         weights = torch.zeros(self.task.unknowns, dtype=torch.float64, requires_grad=True)
-        backend, values = job.backend._reseeded(job.seed), dict(job.point.values)
-        start = Start(weights, self.task, backend, self.max_passes, job.seed, job.steps, values)
-        return weights, job.method.build(start, **job.settings, **variant)
+        backend, values = spec.backend._reseeded(spec.seed), dict(spec.point.values)
+        start = RegressionStart(
+            weights, self.task, backend, self.max_passes, spec.seed, spec.steps, values
+        )
+        return weights, spec.method.build(start, **spec.settings, **variant)
 
-    def run(self, job: Job) -> Run:
+    def run(self, spec: RunSpec) -> Run:
         """Train until the target is reached, the budget is spent, or the loss diverges."""
         own = (
             replace(self, task=replace(self.task, batch_size=None))
-            if job.method.full_batch
+            if spec.method.full_batch
             else self
         )
         with ExitStack() as stack:
-            if not job.method.custom:
+            if not spec.method.custom:
                 stack.enter_context(muted())  # the status says that a run stalled
-            if job.method.takes_run or not job.point.is_plain:
-                stack.enter_context(seeded(job.seed))  # a user's rule may draw random numbers
-            runs = [_train(own, job, variant) for variant in job.method.variants]
+            if spec.method.takes_run or not spec.point.is_plain:
+                stack.enter_context(seeded(spec.seed))  # a user's rule may draw random numbers
+            runs = [_train(own, spec, variant) for variant in spec.method.variants]
         return min(runs, key=lambda run: (run.steps or math.inf, run.gaps[-1]))
 
 
@@ -84,8 +86,8 @@ class _GapCurve:
 
     advice: ClassVar = FIXED_LENGTH + "max_steps the same."
 
-    def __init__(self, job: Job, task: Task, weights: torch.Tensor, rate: float) -> None:
-        self._job, self._task, self._weights = job, task, weights
+    def __init__(self, spec: RunSpec, task: Regression, weights: torch.Tensor, rate: float) -> None:
+        self._spec, self._task, self._weights = spec, task, weights
         self.status, self.gap, self.peak, self._unchanged = "not reached", 1.0, 1.0, 0
         self.points = [(0, 1.0, rate)]
 
@@ -99,26 +101,26 @@ class _GapCurve:
             self.status = "reached"
         elif shown == _DIVERGED or not trainer.is_finite:
             self.status = "diverged"
-        elif self._unchanged >= _STALLED_STEPS and not self._job.method.custom:
+        elif self._unchanged >= _STALLED_STEPS and not self._spec.method.custom:
             self.status = "stalled"
-        is_last = self.status != "not reached" or step == self._job.steps
+        is_last = self.status != "not reached" or step == self._spec.steps
         if is_last or step >= _CURVE_GROWTH * self.points[-1][0]:
             self.points.append((step, shown, trainer.rate if math.isfinite(trainer.rate) else 0.0))
         return not is_last
 
 
-def _train(regression: Regression, job: Job, variant: dict[str, float]) -> Run:
+def _train(regression: RegressionTask, spec: RunSpec, variant: dict[str, float]) -> Run:
     task = regression.task
     rows, targets = _tensor(task.rows), _tensor(task.targets)
-    weights, driver = regression.start(job, variant)
-    curve = _GapCurve(job, task, weights, driver.rate)
-    closures = (partial(_loss, rows[b], weights, targets[b]) for b in task.batches(job.seed))
+    weights, driver = regression.start(spec, variant)
+    curve = _GapCurve(spec, task, weights, driver.rate)
+    closures = (partial(_loss, rows[b], weights, targets[b]) for b in task.batches(spec.seed))
     with torch.enable_grad():
-        seconds = train(job, driver, closures, curve)
+        seconds = train(spec, driver, closures, curve)
     loss_now = task.optimal_loss + curve.gap * task.start_gap
     at_steps, gaps, rates = map(list, zip(*curve.points, strict=True))
     return Run(
-        **job.facts(driver, **variant),
+        **spec.facts(driver, **variant),
         status=curve.status,
         steps=at_steps[-1] if curve.status == "reached" else None,
         final_loss=loss_now if math.isfinite(loss_now) else None,

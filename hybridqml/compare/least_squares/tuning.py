@@ -15,7 +15,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit, logsumexp
 
 from hybridqml._inputs import Array, normalise
-from hybridqml.compare.least_squares.task import TARGET, Task
+from hybridqml.compare.least_squares.task import TARGET, Regression
 
 # Takes the step number and one gradient per candidate, and returns what to subtract.
 Update: TypeAlias = Callable[[int, Array], Array]
@@ -27,7 +27,7 @@ _DIVERGED = 1e6
 _LONGEST = 2**40
 
 
-def fewest_constant_steps(task: Task) -> tuple[float, int]:
+def fewest_constant_steps(task: Regression) -> tuple[float, int]:
     """Return the constant rate that reaches the target soonest on full batches, and its steps."""
     curvatures = task.curvatures
     shares = task.projected**2 / task.start_gap
@@ -50,7 +50,7 @@ def fewest_constant_steps(task: Task) -> tuple[float, int]:
     return best_after(enough)[0], enough
 
 
-def tune_constant(task: Task, budget: int, seed: int) -> dict[str, float]:
+def tune_constant(task: Regression, budget: int, seed: int) -> dict[str, float]:
     """Return the best constant `lr`."""
     if task.batch_size is None:
         return {"lr": fewest_constant_steps(task)[0]}
@@ -61,7 +61,7 @@ def tune_constant(task: Task, budget: int, seed: int) -> dict[str, float]:
     return _search(task, budget, seed, [(-10, 4)], settings, lambda lr: lambda _, g: lr * g)
 
 
-def tune_momentum(task: Task, budget: int, seed: int) -> dict[str, float]:
+def tune_momentum(task: Regression, budget: int, seed: int) -> dict[str, float]:
     """Return the best constant `lr` and `momentum`."""
     curvatures = task.curvatures
 
@@ -82,7 +82,7 @@ def tune_momentum(task: Task, budget: int, seed: int) -> dict[str, float]:
     return _search(task, budget, seed, [(-12, 8), (least_friction, 0)], settings, heavy_ball)
 
 
-def tune_step_decay(task: Task, budget: int, seed: int) -> dict[str, float]:
+def tune_step_decay(task: Regression, budget: int, seed: int) -> dict[str, float]:
     """Return the best first `lr`, and the `period` after which it halves."""
 
     def halving(lr: Array, period: Array) -> Update:
@@ -91,7 +91,7 @@ def tune_step_decay(task: Task, budget: int, seed: int) -> dict[str, float]:
     return _tune_schedule(task, budget, seed, halving)
 
 
-def tune_cosine(task: Task, budget: int, seed: int) -> dict[str, float]:
+def tune_cosine(task: Regression, budget: int, seed: int) -> dict[str, float]:
     """Return the best first `lr`, and the `period` in which it falls to zero."""
 
     def cosine(lr: Array, period: Array) -> Update:
@@ -100,7 +100,9 @@ def tune_cosine(task: Task, budget: int, seed: int) -> dict[str, float]:
     return _tune_schedule(task, budget, seed, cosine)
 
 
-def tune_adaptive(task: Task, budget: int, seed: int, beta: float, every: int) -> dict[str, float]:
+def tune_adaptive(
+    task: Regression, budget: int, seed: int, beta: float, every: int
+) -> dict[str, float]:
     """Return `QuantumAdaptiveLR`'s best first `lr`. The model's distances are exact."""
     solution = normalise(np.linalg.lstsq(task.factor, task.projected)[0])[0]
 
@@ -123,7 +125,7 @@ def tune_adaptive(task: Task, budget: int, seed: int, beta: float, every: int) -
     return _search(task, min(budget, 1_000), seed, [(-2.4, 0.6)], settings, shrinking)
 
 
-def tune_adam(task: Task, budget: int, seed: int) -> dict[str, float]:
+def tune_adam(task: Regression, budget: int, seed: int) -> dict[str, float]:
     """Return Adam's best `lr` and `beta1`."""
     distance = np.linalg.norm(task.projected / np.sqrt(task.curvatures / 2))
 
@@ -145,7 +147,7 @@ def tune_adam(task: Task, budget: int, seed: int) -> dict[str, float]:
 
 
 def _tune_schedule(
-    task: Task, budget: int, seed: int, model: Callable[..., Update]
+    task: Regression, budget: int, seed: int, model: Callable[..., Update]
 ) -> dict[str, float]:
     # A rate that decays may start above the stability limit of 2 / curvature.
     def settings(log_rate: Array, log_period: Array) -> Settings:
@@ -162,7 +164,7 @@ def _tune_schedule(
 
 
 def _search(
-    task: Task,
+    task: Regression,
     budget: int,
     seed: int,
     axes: Sequence[tuple[float, float]],
@@ -182,7 +184,7 @@ def _search(
     return {name: float(values[winner, 0]) for name, values in candidates.items()}
 
 
-def _race(task: Task, update: Update, count: int, budget: int, seed: int) -> int:
+def _race(task: Regression, update: Update, count: int, budget: int, seed: int) -> int:
     """Return the candidate that reaches the target first, or else ends with the lowest loss."""
     weights = np.zeros((count, task.unknowns))
     start, diverged = task.start_gap, np.zeros(count, dtype=bool)

@@ -15,10 +15,10 @@ from torch.optim import Optimizer
 
 from hybridqml._random import seeded
 from hybridqml.compare.fingerprint import Fingerprint, Sketch, outline, printed, sketch_of_steps
-from hybridqml.compare.job import Job, Method
 from hybridqml.compare.networks.examples import Examples, raw
 from hybridqml.compare.own import SchedulerFactory, drive
 from hybridqml.compare.results import NETWORKS, Kind, NetworkRun
+from hybridqml.compare.spec import Method, RunSpec
 from hybridqml.compare.trainers import Driver
 from hybridqml.compare.training import START_RATE, LossCurve, Start, train
 from hybridqml.compare.vary import arguments_among, keys_of
@@ -46,7 +46,7 @@ def _settings_of(loss_fn: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Task:
+class NetworkTask:
     """Train `make_model()` for so many steps, and judge it by its loss on held-out examples."""
 
     make_model: Callable[[], nn.Module]
@@ -68,24 +68,24 @@ class Task:
         """Build a user's scheduler."""
         return drive(factory, start.optimizer(lr), start.setup(model=start.trained))
 
-    def key(self, job: Job, backend: list[Any]) -> list[Any]:
-        """Return what names a job's run on disk."""
-        return [job.method.name, job.settings["lr"], job.seed, *backend]
+    def key(self, spec: RunSpec, backend: list[Any]) -> list[Any]:
+        """Return what names a spec's run on disk."""
+        return [spec.method.name, spec.settings["lr"], spec.seed, *backend]
 
-    def start(self, job: Job) -> tuple[nn.Module, Driver]:
+    def start(self, spec: RunSpec) -> tuple[nn.Module, Driver]:
         """Return a new model, and the method that trains it."""
         model = self.new_model()
         optimizer = lambda rate: self.optimizer(layer_groups(model), lr=rate)  # noqa: E731
-        return model, job.method.build(Start.of(job, model, optimizer), **job.settings)
+        return model, spec.method.build(Start.of(spec, model, optimizer), **spec.settings)
 
-    def run(self, job: Job) -> NetworkRun:
+    def run(self, spec: RunSpec) -> NetworkRun:
         """Train once."""
         points = np.clip(self.steps * self.batch_size // len(self.held_out), *_CURVE_POINTS)
-        with seeded(job.seed), torch.enable_grad():
-            model, driver = self.start(job)
-            closures = (partial(self.loss, model, b) for b in self.batches(model, job.seed))
-            curve = LossCurve(job, driver, partial(self.judge, model, self.held_out), int(points))
-            seconds, found = train(job, driver, closures, curve), curve.fields(driver)
+        with seeded(spec.seed), torch.enable_grad():
+            model, driver = self.start(spec)
+            closures = (partial(self.loss, model, b) for b in self.batches(model, spec.seed))
+            curve = LossCurve(spec, driver, partial(self.judge, model, self.held_out), int(points))
+            seconds, found = train(spec, driver, closures, curve), curve.fields(driver)
             is_finite = found["status"] == "finished"
             fitted = self.judge(model, self.training) if is_finite else math.nan
         return NetworkRun(

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from torch.optim import SGD, Adam, Optimizer
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
-from hybridqml.compare.job import Method
 from hybridqml.compare.optimizers.rivals import BlockDiagonalMetric, rotosolve, spsa
 from hybridqml.compare.optimizers.task import BudgetStart
+from hybridqml.compare.spec import Method
 from hybridqml.compare.trainers import Driver, Stepper
 from hybridqml.compare.training import START_RATE
 from hybridqml.optim.natural.minimize import Descent

@@ -16,9 +16,9 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from hybridqml.backend.program.frameworks import to_numpy, with_interface
-from hybridqml.compare.job import Method
 from hybridqml.compare.optimizers.task import BudgetStart
 from hybridqml.compare.own import RunSetup, called, run_parameter
+from hybridqml.compare.spec import Method
 from hybridqml.compare.trainers import Driver, Stepper, Trainer
 from hybridqml.errors import InputError
 

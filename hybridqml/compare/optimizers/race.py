@@ -17,12 +17,12 @@ from hybridqml.backend.device.device import settings_of
 from hybridqml.backend.program.frameworks import with_interface
 from hybridqml.compare.circuits.objective import Objective
 from hybridqml.compare.engine import Sweep, listed, open_sweep
-from hybridqml.compare.job import Job, Method, Point
 from hybridqml.compare.optimizers.methods import METHODS
 from hybridqml.compare.optimizers.own import own_methods
 from hybridqml.compare.optimizers.task import BudgetTask, NotApplicableError
 from hybridqml.compare.report import Report
-from hybridqml.compare.schedules import jobs_at, tune
+from hybridqml.compare.schedules import specs_at, tune
+from hybridqml.compare.spec import Method, Point, RunSpec
 from hybridqml.errors import InputError, argument
 from hybridqml.optim.natural.minimize import as_scalar
 
@@ -63,8 +63,9 @@ def compare_optimizers(
         optimizers: Names and methods of your own, which are not tuned. Each is a function. Without
             arguments it makes a PennyLane optimizer. From `(params)` it makes a torch optimizer or
             scheduler, and with `(params, run)` it also gets the run's `circuit`, `steps`, `backend`
-            and `seed`. A function of `(energy, angles)` yields the angles after each step. One of
-            `(energy, angles, total_shots)` may instead keep within the budget and return them.
+            and `seed`. A function of `(energy, angles)` yields the angles after each step, or
+            returns them after a fixed number of calls. With `total_shots` as a third argument, it
+            keeps within the budget itself.
         methods: The built-in methods to run, by default all that apply: `minimize`,
             `quantum-overlap`, `best-constant`, `adam`, `sgd-momentum`, `natural-gradient`, `spsa`
             and `rotosolve`. `report.settings["left_out"]` says why any is missing.
@@ -106,12 +107,12 @@ def compare_optimizers(
     with open_sweep(
         task, seeds, _tests_backend(energy, seed), n_jobs, cluster, checkpoint
     ) as sweep:
-        jobs, left_out = [], {}
+        specs, left_out = [], {}
         for total in budgets:
             shots = _shots_per_circuit(task, sweep, total, steps)
             for method in chosen:
                 try:
-                    jobs.append(_planned(task, _job(sweep, method, total, steps, shots)))
+                    specs.append(_planned(task, _spec(sweep, method, total, steps, shots)))
                 except NotApplicableError as reason:
                     if methods is not None or method.custom:
                         raise InputError(
@@ -119,7 +120,7 @@ def compare_optimizers(
                         ) from None
                     left_out[method.name] = str(reason)
         report = sweep.report(
-            _run_all(sweep, jobs),
+            _run_all(sweep, specs),
             optimum=optimum,
             steps=steps,
             total_shots=budgets,
@@ -130,15 +131,15 @@ def compare_optimizers(
     return report
 
 
-def _run_all(sweep: Sweep, jobs: list[Job]) -> list[Any]:
-    """Run each job for every seed. The untuned ones, and users' own, go first and all at once."""
-    untuned = [replace(j, seed=s) for j in jobs if not j.method.rates for s in sweep.seeds]
-    first_trials = [each for job in jobs for each in jobs_at(sweep, job, job.method.rates)]
-    sweep.journal.warn_of_mismatch(untuned + first_trials)
+def _run_all(sweep: Sweep, specs: list[RunSpec]) -> list[Any]:
+    """Run each spec for every seed. The untuned ones, and users' own, go first and all at once."""
+    untuned = [replace(j, seed=s) for j in specs if not j.method.rates for s in sweep.seeds]
+    first_trials = [each for spec in specs for each in specs_at(sweep, spec, spec.method.rates)]
+    sweep.saved.warn_of_mismatch(untuned + first_trials)
     finished, runs = iter(sweep.run(untuned)), []
-    for job in jobs:
-        if job.method.rates:
-            runs += tune(sweep, job, job.method.rates, job.method.grows)[0]
+    for spec in specs:
+        if spec.method.rates:
+            runs += tune(sweep, spec, spec.method.rates, spec.method.grows)[0]
         else:
             runs += [next(finished) for _ in sweep.seeds]
     return runs
@@ -152,16 +153,16 @@ def _tests_backend(energy: qml.QNode, seed: int) -> Backend:
     return Backend(shots=_TRIAL_SHOTS, seed=seed, noise_model=own.noise_model if own else None)
 
 
-def _job(sweep: Sweep, method: Method, total: int, steps: int, shots: int) -> Job:
+def _spec(sweep: Sweep, method: Method, total: int, steps: int, shots: int) -> RunSpec:
     settings = {"shots": shots}
     if method.rates:
         settings |= {"lr": method.rates[0], **method.variants[0]}
     budget = {"total_shots": total}
-    return sweep.job(method, settings, sweep.seeds[0], steps, Point(budget, {**budget}))
+    return sweep.spec(method, settings, sweep.seeds[0], steps, Point(budget, {**budget}))
 
 
 def _shots_per_circuit(task: BudgetTask, sweep: Sweep, total: int, steps: int) -> int:
-    setup, step = task.costs_of(_job(sweep, METHODS["adam"], total, steps, _TRIAL_SHOTS))
+    setup, step = task.costs_of(_spec(sweep, METHODS["adam"], total, steps, _TRIAL_SHOTS))
     least = steps * step / _TRIAL_SHOTS
     if total < setup + least:
         raise InputError(
@@ -171,27 +172,27 @@ def _shots_per_circuit(task: BudgetTask, sweep: Sweep, total: int, steps: int) -
     return int((total - setup) // least)
 
 
-def _planned(task: BudgetTask, job: Job) -> Job:
-    """Find a job's steps. A user's method is tried here, before any time is spent on the rest."""
-    if not job.method.custom:
-        return task.planned(job)
+def _planned(task: BudgetTask, spec: RunSpec) -> RunSpec:
+    """Find a spec's steps. A user's method is tried here, before any time is spent on the rest."""
+    if not spec.method.custom:
+        return task.planned(spec)
     passed = task.objective.energy.device
     users, watcher = passed.tracker, qml.Tracker(passed)
     try:
         with watcher:
-            job = task.planned(job)
+            spec = task.planned(spec)
     except NotApplicableError:
         raise
     except (InputError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         if not watcher.totals:
             raise InputError(
-                f"A trial of optimizers[{job.method.name!r}] failed: {error}"
+                f"A trial of optimizers[{spec.method.name!r}] failed: {error}"
             ) from error
     finally:
         passed.tracker = users
     if watcher.totals:
         raise InputError(
-            f"optimizers[{job.method.name!r}] ran the QNode that you passed, whose shots the race "
+            f"optimizers[{spec.method.name!r}] ran the QNode that you passed, whose shots the race "
             "cannot count. Make it a function of (params, run), and use run.circuit."
         )
-    return job
+    return spec

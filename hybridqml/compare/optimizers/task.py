@@ -17,8 +17,8 @@ from hybridqml._random import seeded
 from hybridqml.backend import Backend
 from hybridqml.compare.circuits.objective import Objective
 from hybridqml.compare.fingerprint import Fingerprint
-from hybridqml.compare.job import Job
 from hybridqml.compare.results import OPTIMIZERS, Kind, OptimizerRun
+from hybridqml.compare.spec import RunSpec
 from hybridqml.compare.trainers import Trainer
 from hybridqml.compare.training import train
 from hybridqml.errors import InputError, muted
@@ -26,6 +26,7 @@ from hybridqml.errors import InputError, muted
 _CURVE_POINTS = 50
 _TRIAL_STEPS = 4  # the first may calibrate, and the scheduler tests at one of the other three
 _FEWEST_STEPS = 5  # so that what is left after the last whole step is under a sixth
+_SHARE_IF_FIXED = 0.9  # of the budget, for a function whose number of calls may vary a little
 
 
 class NotApplicableError(InputError):
@@ -70,7 +71,7 @@ class _Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class BudgetTask:
-    """Minimise an objective until a job's `total_shots` are spent."""
+    """Minimise an objective until a spec's `total_shots` are spent."""
 
     objective: Objective
     loss: Callable[[Any], Tensor] | None
@@ -87,31 +88,37 @@ class BudgetTask:
         """Return the objective's."""
         return self.objective.fingerprint()
 
-    def key(self, job: Job, backend: list[Any]) -> list[Any]:
-        """Return what names a job's run on disk."""
-        return [self.gradients, job.method.name, job.settings, job.seed, job.steps, *backend]
+    def key(self, spec: RunSpec, backend: list[Any]) -> list[Any]:
+        """Return what names a spec's run on disk."""
+        return [self.gradients, spec.method.name, spec.settings, spec.seed, spec.steps, *backend]
 
-    def planned(self, job: Job) -> Job:
-        """Return the job with as many steps as its budget pays for.
+    def planned(self, spec: RunSpec) -> RunSpec:
+        """Return the spec with as many steps as its budget pays for.
 
         A method whose steps are so dear that only a few would fit gets fewer shots a circuit.
         """
-        total, shots = job.point.values["total_shots"], job.settings["shots"]
-        if job.method.plans_shots:
-            with muted(), self._started(job) as (start, trainer, _):
+        total, shots = spec.point.values["total_shots"], spec.settings["shots"]
+        if spec.method.plans_shots:
+            with muted(), self._started(spec) as (start, trainer, _):
                 trainer.step(lambda: start.cost(start.angles))
-            return job
+            return spec
         while shots >= 1:
-            job = replace(job, settings=job.settings | {"shots": shots})
-            setup, step = self.costs_of(job)
+            spec = replace(spec, settings=spec.settings | {"shots": shots})
+            setup, step = self.costs_of(spec)
+            if not step:  # it stops by itself, so its shots are fitted to the budget
+                shots = max(int(shots * _SHARE_IF_FIXED * total / setup), 1)
+                return replace(spec, settings=spec.settings | {"shots": shots})
             if (steps := int((total - setup) // step)) >= _FEWEST_STEPS:
-                return replace(job, steps=steps)
+                return replace(spec, steps=steps)
             shots //= 2
         raise NotApplicableError(f"{total:,} shots do not pay for {_FEWEST_STEPS} of its steps")
 
-    def costs_of(self, job: Job) -> tuple[float, float]:
-        """Take a few steps, which no run counts. Return the shots of setting up, and of a step."""
-        with muted(), self._started(job) as (start, trainer, tracker):
+    def costs_of(self, spec: RunSpec) -> tuple[float, float]:
+        """Take a few steps, which no run counts. Return the shots of setting up, and of a step.
+
+        If the method ends within those, all its shots count as setting up.
+        """
+        with muted(), self._started(spec) as (start, trainer, tracker):
             spent = [_cost_of(tracker, trainer).shots]
             while len(spent) <= _TRIAL_STEPS and trainer.step(lambda: start.cost(start.angles)):
                 spent.append(_cost_of(tracker, trainer).shots)
@@ -119,25 +126,27 @@ class BudgetTask:
                     break
         if not spent[-1]:
             raise InputError(
-                f"{start.circuit.device.name} counted no shots for {job.method.name!r}. A method "
+                f"{start.circuit.device.name} counted no shots for {spec.method.name!r}. A method "
                 "must run the circuit that the race gives it, on a device that has a tracker."
             )
-        step = (spent[-1] - spent[1]) / max(len(spent) - 2, 1) or spent[-1]
+        if len(spent) <= _TRIAL_STEPS:
+            return spent[-1], 0
+        step = (spent[-1] - spent[1]) / (_TRIAL_STEPS - 1) or spent[-1]
         return max(spent[1] - step, 0), step
 
-    def run(self, job: Job) -> OptimizerRun:
+    def run(self, spec: RunSpec) -> OptimizerRun:
         """Train once."""
         # Tuning tries rates that fail, and the table counts fallbacks. Only users' code may warn.
-        with nullcontext() if job.method.custom else muted(), self._started(job) as started:
+        with nullcontext() if spec.method.custom else muted(), self._started(spec) as started:
             start, trainer, tracker = started
             curve = _ErrorCurve(self.objective, start, tracker)
             # A user's method may get cheaper as it goes, and takes a shot a step at least.
-            most = start.total_shots if job.method.custom else job.steps
-            seconds = train(job, trainer, repeat(lambda: start.cost(start.angles), most), curve)
+            most = start.total_shots if spec.method.custom else spec.steps
+            seconds = train(spec, trainer, repeat(lambda: start.cost(start.angles), most), curve)
             at_steps, spent, losses = curve.finish()
         errors = [loss - self.objective.optimum for loss in losses]
         return OptimizerRun(
-            **job.facts(trainer),
+            **spec.facts(trainer),
             status="finished" if curve.is_finite else "diverged",
             final_loss=losses[-1] if curve.is_finite else None,
             error=errors[-1] if curve.is_finite else None,
@@ -153,18 +162,18 @@ class BudgetTask:
         )
 
     @contextmanager
-    def _started(self, job: Job) -> Iterator[tuple[BudgetStart, Trainer, qml.Tracker]]:
-        settings = dict(job.settings)
-        backend = job.backend._reseeded(job.seed)
+    def _started(self, spec: RunSpec) -> Iterator[tuple[BudgetStart, Trainer, qml.Tracker]]:
+        settings = dict(spec.settings)
+        backend = spec.backend._reseeded(spec.seed)
         backend.shots = int(settings.pop("shots"))
-        circuit = qml.set_shots(self.objective.circuit_for(job.seed), backend.shots)
+        circuit = qml.set_shots(self.objective.circuit_for(spec.seed), backend.shots)
         tracker = _Totals(circuit.device)
-        with seeded(job.seed), torch.enable_grad(), tracker:
-            angles, total = self.objective.new_angles(), job.point.values["total_shots"]
+        with seeded(spec.seed), torch.enable_grad(), tracker:
+            angles, total = self.objective.new_angles(), spec.point.values["total_shots"]
             start = BudgetStart(
-                angles, circuit, self.loss, job.steps, self.gradients, total, backend, job.seed
+                angles, circuit, self.loss, spec.steps, self.gradients, total, backend, spec.seed
             )
-            yield start, job.method.build(start, **settings), tracker
+            yield start, spec.method.build(start, **settings), tracker
 
 
 class _Totals(qml.Tracker):

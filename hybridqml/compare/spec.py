@@ -1,4 +1,4 @@
-"""What the engine works with: methods, their jobs, and the task that runs them."""
+"""What the engine works with: methods, the spec of one run, and the task that runs them."""
 
 from __future__ import annotations
 
@@ -71,7 +71,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Job:
+class RunSpec:
     """Everything that decides a run, apart from the task."""
 
     method: Method
@@ -117,8 +117,8 @@ class Task(Protocol):
     def fingerprint(self) -> Fingerprint:
         """Return what tells it from any other task."""
 
-    def key(self, job: Job, backend: list[Any]) -> list[Any]:
-        """Return what names a job's run on disk. `backend` holds the facts of the job's."""
+    def key(self, spec: RunSpec, backend: list[Any]) -> list[Any]:
+        """Return what names a spec's run on disk. `backend` holds the facts of the spec's."""
 
-    def run(self, job: Job) -> Any:
+    def run(self, spec: RunSpec) -> Any:
         """Train once."""

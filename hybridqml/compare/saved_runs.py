@@ -30,7 +30,7 @@ from qiskit.quantum_info import Choi, Kraus
 from hybridqml._files import make_folder, write_atomically
 from hybridqml.backend import Backend, fingerprint
 from hybridqml.compare.fingerprint import Fingerprint, Sketch, digest, outline
-from hybridqml.compare.job import Job, Task
+from hybridqml.compare.spec import RunSpec, Task
 from hybridqml.errors import InputError
 
 FORMAT_VERSION = 2
@@ -39,7 +39,7 @@ _FILE = re.compile(r"(?:([0-9a-f]{32})-)?([0-9a-f]{32})\.json")
 _DAMAGE = (OSError, ValueError, TypeError, KeyError)
 
 
-class Journal:
+class SavedRuns:
     """One file per run. Without a folder it keeps none."""
 
     def __init__(self, folder: str | Path | None, task: Task, backend: Backend) -> None:
@@ -57,34 +57,34 @@ class Journal:
             if match := _FILE.fullmatch(path.name):
                 self._tags.setdefault(match[1], []).append(match[2])
 
-    def read(self, job: Job) -> Any:
-        """Return a job's run, or `None` if no whole one is saved."""
-        if not self._keeps(job):
+    def read(self, spec: RunSpec) -> Any:
+        """Return a spec's run, or `None` if no whole one is saved."""
+        if not self._keeps(spec):
             return None
-        if (run := self._read(job)) is None and (run := self._read_v1(job)) is not None:
+        if (run := self._read(spec)) is None and (run := self._read_v1(spec)) is not None:
             with suppress(InputError):  # a finished sweep can be read from a read-only folder
-                self.write(job, run, tag=self._name_v1(job))
+                self.write(spec, run, tag=self._name_v1(spec))
         return run
 
-    def write(self, job: Job, run: Any, tag: str | None = None) -> None:
-        """Save a job's run."""
-        if not self._keeps(job):
+    def write(self, spec: RunSpec, run: Any, tag: str | None = None) -> None:
+        """Save a spec's run."""
+        if not self._keeps(spec):
             return
-        name, sketches = self._identify(job)
+        name, sketches = self._identify(spec)
         computed = {key: sketch.values for key, sketch in sketches.items()}
         content = {"format_version": FORMAT_VERSION, "computed": computed, "run": asdict(run)}
         tag = tag or digest(computed)
         write_atomically({self._path(f"{name}-{tag}"): json.dumps(content).encode()})
         self._tags.setdefault(name, []).append(tag)
 
-    def warn_of_mismatch(self, jobs: Sequence[Job]) -> None:
-        """Say, before these jobs run, if the folder's runs are not theirs or may not be."""
-        jobs = [job for job in jobs if self._keeps(job)]
-        if not (jobs and self._tags):
+    def warn_of_mismatch(self, specs: Sequence[RunSpec]) -> None:
+        """Say, before these specs run, if the folder's runs are not theirs or may not be."""
+        specs = [spec for spec in specs if self._keeps(spec)]
+        if not (specs and self._tags):
             return
-        missing = [job for job in jobs if self._read(job) is None]
-        older = sum(self._read_v1(job) is not None for job in missing)
-        if len(missing) == len(jobs) and not older:
+        missing = [spec for spec in specs if self._read(spec) is None]
+        older = sum(self._read_v1(spec) is not None for spec in missing)
+        if len(missing) == len(specs) and not older:
             note = (
                 f"None of the runs in {self._folder} match this sweep, so it starts from the "
                 "beginning, and they are kept. The data, the settings or a method has changed, or "
@@ -99,31 +99,31 @@ class Journal:
             return
         warnings.warn(note, stacklevel=3)
 
-    def _keeps(self, job: Job) -> bool:
+    def _keeps(self, spec: RunSpec) -> bool:
         # We cannot tell whether a user's own scheduler, device or varied rule has changed.
-        if self._folder is None or job.method.custom or not job.point.is_plain:
+        if self._folder is None or spec.method.custom or not spec.point.is_plain:
             return False
-        return not job.method.quantum or self._backend is not None
+        return not spec.method.quantum or self._backend is not None
 
     def _path(self, stem: str) -> Path:
         assert self._folder is not None
         return self._folder / f"{stem}.json"
 
-    def _identify(self, job: Job) -> tuple[str, dict[str, Sketch]]:
-        """Return a job's name, and the computed numbers that a run of that name must match."""
+    def _identify(self, spec: RunSpec) -> tuple[str, dict[str, Sketch]]:
+        """Return a spec's name, and the computed numbers that a run of that name must match."""
         sketches, backend = dict(self._problem.computed), []
-        if job.method.quantum and self._backend:
-            backend = [self._backend.given, job.backend.shots]
+        if spec.method.quantum and self._backend:
+            backend = [self._backend.given, spec.backend.shots]
             sketches |= self._backend.computed
-        if job.method.tune is not None:  # a search has found its settings
-            for setting, value in job.settings.items():
+        if spec.method.tune is not None:  # a search has found its settings
+            for setting, value in spec.settings.items():
                 sketches[f"searched {setting}"] = Sketch.of([value], torch.float32)
-            job = replace(job, settings={})
-        key, labels = self._task.key(job, backend), sorted(job.point.labels.items())
-        return digest([self._problem.given, key, job.method.revision, labels]), sketches
+            spec = replace(spec, settings={})
+        key, labels = self._task.key(spec, backend), sorted(spec.point.labels.items())
+        return digest([self._problem.given, key, spec.method.revision, labels]), sketches
 
-    def _read(self, job: Job) -> Any:
-        name, sketches = self._identify(job)
+    def _read(self, spec: RunSpec) -> Any:
+        name, sketches = self._identify(spec)
         for tag in self._tags.get(name, ()):
             with suppress(*_DAMAGE):
                 saved = json.loads(self._path(f"{name}-{tag}").read_bytes())
@@ -133,24 +133,24 @@ class Journal:
                     return self._task.kind.load(saved["run"])
         return None
 
-    def _read_v1(self, job: Job) -> Any:
+    def _read_v1(self, spec: RunSpec) -> Any:
         # Problems that version 1 could not tell apart share a hash. The first to copy a run has it.
-        name = self._name_v1(job)
+        name = self._name_v1(spec)
         if [key for key, tags in self._tags.items() if name in tags] == [None]:
             with suppress(*_DAMAGE):
                 return self._task.kind.load(json.loads(self._path(name).read_bytes()))
         return None
 
-    def _name_v1(self, job: Job) -> str:
-        backend = [self._backend_v1 | {"shots": job.backend.shots}] if job.method.quantum else []
-        facts = ["0.1.0", self._problem_v1, *self._task.key(job, backend)]
-        if job.method.revision:
-            facts.append(job.method.revision)
-        return str(joblib.hash(json.dumps([*facts, *sorted(job.point.labels.items())])))
+    def _name_v1(self, spec: RunSpec) -> str:
+        backend = [self._backend_v1 | {"shots": spec.backend.shots}] if spec.method.quantum else []
+        facts = ["0.1.0", self._problem_v1, *self._task.key(spec, backend)]
+        if spec.method.revision:
+            facts.append(spec.method.revision)
+        return str(joblib.hash(json.dumps([*facts, *sorted(spec.point.labels.items())])))
 
 
 def _backend_fingerprint(facts: dict[str, Any], backend: Backend) -> Fingerprint:
-    """Set apart the numbers of noise models, which Aer computes. Each job has its own shots."""
+    """Set apart the numbers of noise models, which Aer computes. Each spec has its own shots."""
     numbers: list[Any] = []
     figures = facts.get("figures", {})
     noise = outline([_in_one_form(facts["noise"]), _in_one_form(figures.get("noise"))], numbers)
