@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hybridqml._inputs import Array
+from hybridqml.backend.program.amplitudes import ry_angles
 from hybridqml.circuits.gates import MultiplexedRY, Phases, Wires
 
 
@@ -15,17 +16,9 @@ def prepare(amplitudes: Array, wires: Wires, controls: Wires = ()) -> None:
     unitary. `qml.StatePrep` would reset its wires, which makes Aer rerun the circuit per shot.
     """
     register = [*controls, *wires]
-    is_complex = np.iscomplexobj(amplitudes)
-    # Real signs ride on the last rotation, so only complex vectors need phases.
-    level = np.abs(amplitudes).ravel() if is_complex else amplitudes.ravel()
-    angles = []
-    for _ in wires:
-        zero, one = level[0::2], level[1::2]
-        angles.append(2 * np.arctan2(one, zero))
-        level = np.hypot(zero, one)
-    for table in reversed(angles):
+    for table in ry_angles(amplitudes.ravel(), len(wires)):
         MultiplexedRY(table, wires=register[: len(table).bit_length()])
-    if is_complex:
+    if np.iscomplexobj(amplitudes):
         Phases(np.angle(amplitudes).ravel(), wires=register)
 
 

@@ -25,9 +25,10 @@ from hybridqml.circuits.overlap import swap_circuit
 from hybridqml.errors import InputError
 from hybridqml.linalg.batches import Operand, right_side, solve_all
 from hybridqml.linalg.hhl.embedding import check_unknowns
+from hybridqml.linalg.hhl.solver import HHL
 from hybridqml.linalg.readout import fidelity_of
 from hybridqml.linalg.results import Resources, Solution
-from hybridqml.linalg.shortest.solver import LeastErrorSolver
+from hybridqml.linalg.shortest import inverter_for
 from hybridqml.linalg.structures.operators import parts_of
 from hybridqml.linalg.structures.reading import as_dense, matrix_shape
 from hybridqml.linalg.triangle import triangle_of
@@ -70,7 +71,7 @@ def lstsq(
     return solve_all(prepare, right_side(y, "y", matrices), matrices, Operand(ridge, "ridge", 0))
 
 
-class _RidgeSolver(LeastErrorSolver):
+class _RidgeSolver(HHL):
     """HHL on X, singular or not, with the ridge as further rows. It keeps the inputs' precision."""
 
     def __init__(self, X: ArrayLike, ridge: ArrayLike, y: ArrayLike, **options: Any) -> None:
@@ -79,6 +80,7 @@ class _RidgeSolver(LeastErrorSolver):
         self._originals, ridge = (X, y), real_number(ridge, "ridge")
         self._features = as_dense(X, "X")
         penalty = math.sqrt(ridge) * np.eye(unknowns if ridge else 0, unknowns)
+        self._choose_inverter = inverter_for
         super().__init__(np.vstack([self._features, penalty]), **options)
 
     def solve(self, b: ArrayLike) -> Solution:

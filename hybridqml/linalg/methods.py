@@ -8,23 +8,22 @@ from typing import Any
 
 from scipy.sparse import issparse
 
-from hybridqml._inputs import ArrayLike, one_of, qubits_for, real_number, refuse_gradient
-from hybridqml.backend import Backend, Sampler, check_backend
+from hybridqml._inputs import ArrayLike, one_of, real_number, refuse_gradient
+from hybridqml.backend import Backend, check_backend
 from hybridqml.backend.targets import target_of
 from hybridqml.errors import InputError, LimitError
 from hybridqml.linalg.batches import Operand, right_side, solve_all
 from hybridqml.linalg.hhl.embedding import MAX_SQUARE, MAX_UNKNOWNS, ConditionLimitError
-from hybridqml.linalg.hhl.solver import HHL
+from hybridqml.linalg.hhl.solver import build_hhl
 from hybridqml.linalg.inverter import check_tol
-from hybridqml.linalg.qsvt.inverter import COUNT_INSTEAD
-from hybridqml.linalg.qsvt.solver import QSVT, USUAL_DEGREE
+from hybridqml.linalg.qsvt.solver import is_short, simulable_qsvt
 from hybridqml.linalg.results import Solution
-from hybridqml.linalg.shortest.solver import LeastErrorSolver
+from hybridqml.linalg.shortest import inverter_for
 from hybridqml.linalg.solver import Solver, check_rows
 from hybridqml.linalg.structures.operators import is_pauli_sum
 from hybridqml.linalg.structures.reading import matrix_shape
 
-_QUICK = 20  # seconds
+_SHORT_SEARCH = 2000  # past this degree of QSVT, HHL is quicker
 
 
 def solve(
@@ -86,10 +85,9 @@ def _solver_for(
     A: ArrayLike,
 ) -> Solver:
     options: dict[str, Any] = {"tol": tol, "backend": backend, "amplify": amplify}
-    hhl = partial(
-        LeastErrorSolver if method == "auto" else HHL, A, clock_qubits=clock_qubits, **options
-    )
-    qsvt = partial(_simulable, A, kappa, options)
+    choice = inverter_for if method == "auto" else None
+    hhl = partial(build_hhl, A, choose_inverter=choice, clock_qubits=clock_qubits, **options)
+    qsvt = partial(simulable_qsvt, A, kappa=kappa, **options)
     rows, columns = matrix_shape(A, "A")
     if method == "hhl" or clock_qubits is not None or (method == "auto" and rows != columns):
         return hhl()
@@ -97,10 +95,10 @@ def _solver_for(
     if method == "auto" and target_of(backend).is_routed and columns <= MAX_UNKNOWNS:
         return hhl()
     if method == "qsvt" or (columns > MAX_SQUARE and is_pauli_sum(A)):
-        return qsvt(_SimulatedQSVT)
+        return qsvt(must_run=True)
     if columns > MAX_SQUARE:
         try:
-            return qsvt(_SimulatedQSVT)
+            return qsvt(must_run=True)
         except (InputError, LimitError) as error:
             raise LimitError(
                 f"A is past HHL's limit of {MAX_SQUARE:,} unknowns. " + error.args[0]
@@ -108,14 +106,13 @@ def _solver_for(
     refusal = None
     try:
         if not is_pauli_sum(A):
-            return _SmallHHL(A, **options)
+            return hhl(may_split=False)
     except LimitError as error:
         refusal = error
     solver, is_structured = None, is_pauli_sum(A) or (columns > MAX_UNKNOWNS and issparse(A))
     with suppress(InputError, LimitError):
-        solver = qsvt(_ShortSearch if is_structured else _NoSearch)
-        is_bounded = kappa is not None or solver._kappa is None
-        if solver._inverter.seconds() < _QUICK or (is_bounded and solver.degree <= USUAL_DEGREE):
+        solver = qsvt(deepest_search=_SHORT_SEARCH if is_structured else 0)
+        if is_short(solver):
             return solver
     try:
         if isinstance(refusal, ConditionLimitError):
@@ -125,30 +122,3 @@ def _solver_for(
         if solver is None:
             raise
         return solver
-
-
-class _SmallHHL(LeastErrorSolver):
-    _may_split = False
-
-
-class _SimulatedQSVT(QSVT):
-    _must_run = True
-
-
-class _ShortSearch(QSVT):
-    _deepest_search = 2000  # past this degree HHL is quicker
-
-
-class _NoSearch(QSVT):
-    _deepest_search = 0
-
-
-def _simulable(
-    A: ArrayLike, kappa: float | None, options: dict[str, Any], kind: type[QSVT]
-) -> QSVT:
-    # The shape alone can rule it out, before A is read. A copy leaves the user's shots alone.
-    fewest, backend = qubits_for(matrix_shape(A, "A")[0]) + 3, options["backend"]._reseeded(0)
-    Sampler(backend).require(fewest, "Even the smallest QSVT of A", COUNT_INSTEAD)
-    solver = kind(A, kappa=kappa, **options)
-    solver._inverter.require_simulable()
-    return solver

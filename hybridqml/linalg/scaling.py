@@ -17,10 +17,9 @@ import scipy.sparse
 
 from hybridqml._inputs import Array, normalise
 from hybridqml.errors import warn_accuracy
-from hybridqml.linalg.hhl.embedding import numerical_rank
 from hybridqml.linalg.readout import Column, Estimate
 from hybridqml.linalg.results import Resources
-from hybridqml.linalg.triangle import triangle_of
+from hybridqml.linalg.triangle import numerical_rank, triangle_of
 
 _ROUGH_SWEEPS, _FINE_SWEEPS = 12, 1000
 _FINE_WORK = 10**9

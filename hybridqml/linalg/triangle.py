@@ -1,14 +1,19 @@
-"""Any number of rows, reduced to a triangle with the same least-squares problem."""
+"""Reducing any number of rows to a triangle with the same least squares, and finding the rank."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import scipy.linalg
 
 from hybridqml._inputs import Array
 
+MAX_CONDITION = 1e5  # the largest that HHL takes
+
 _CHUNK_ROWS = 4096
+_EPSILON = float(np.finfo(np.float64).eps)
+_SURELY_REAL = 1e-12  # of a column's own size; no chain of float64 rounding comes near it
 
 
 def triangle_of(blocks: Array | Iterable[Array]) -> Array:
@@ -33,3 +38,25 @@ def _reduced(blocks: list[Array]) -> Array:
 def chunks_of(rows: int, size: int = _CHUNK_ROWS) -> Iterator[slice]:
     """Yield the slices that cover this many rows."""
     return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def numerical_rank(matrix: Array, singular_values: Array, precision: float | Array) -> int:
+    """Return the rank of data that was rounded to `precision`, which may be given per column."""
+    rounding = 8 * matrix.shape[1] * _EPSILON
+    rank = int((singular_values > rounding * singular_values[0]).sum())
+    if rank and singular_values[-1] * MAX_CONDITION < singular_values[0]:
+        matrix = triangle_of(matrix)  # the same norms and singular values, from few rows
+        if singular_values[rank - 1] * MAX_CONDITION < singular_values[0]:
+            rank = min(rank, scaled_rank(matrix, precision, rounding))
+        # A large unit or offset, as in a timestamp, can push a real column below the rounding.
+        rank = max(rank, scaled_rank(matrix, np.maximum(precision, _SURELY_REAL), rounding))
+    return rank
+
+
+def scaled_rank(matrix: Array, precision: float | Array, empty: float = _EPSILON / 4) -> int:
+    """Return the rank with unit columns, where a small unit is not mistaken for dependence."""
+    norms = np.linalg.norm(matrix, axis=0)
+    norms[norms <= empty * norms.max()] = np.inf
+    tolerance = np.maximum(4 * precision, 8 * matrix.shape[1] * _EPSILON)
+    largest = scipy.linalg.svdvals(matrix / norms)[0]
+    return int((scipy.linalg.svdvals(matrix / (norms * tolerance)) > largest).sum())

@@ -7,9 +7,9 @@ import hashlib
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pennylane as qml
@@ -35,7 +35,6 @@ from hybridqml.linalg.hhl.inverter import ClockInverter, EmbeddedInverter
 from hybridqml.linalg.hhl.textbook import TextbookInverter
 from hybridqml.linalg.inverter import Design, Inverter
 from hybridqml.linalg.results import Resources
-from hybridqml.optim.adaptive_rule import DistanceTest, Rule, hoffnagle, rate_by
 from hybridqml.optim.history import DistanceHistory, Measurement
 from hybridqml.optim.least_squares import LeastSquares
 from hybridqml.optim.problem import Problem, Quadratic
@@ -47,6 +46,39 @@ _BETA = 0.3
 
 # The estimate is `None` if too few shots were accepted.
 _Distance = tuple[readout.Estimate[float] | None, Resources]
+
+
+@dataclass(frozen=True)
+class DistanceTest:
+    """One test, as one parameter group sees it.
+
+    Attributes:
+        rate: The group's present learning rate.
+        initial_rate: Its first one.
+        distance: √(2 − 2|⟨w|w*⟩|) between the normalised weights and solution, from 0 to √2.
+        standard_error: The shot noise of `distance`; zero for exact probabilities.
+        step: How many times the scheduler has stepped.
+    """
+
+    rate: float
+    initial_rate: float
+    distance: float
+    standard_error: float
+    step: int
+
+
+Rule: TypeAlias = Callable[[DistanceTest], float]
+
+
+def hoffnagle(test: DistanceTest, beta: float) -> float:
+    """Return the new rate by equation 3.9 of Hoffnagle (2023)."""
+    return test.rate / (1 + (1 - test.distance / math.sqrt(2)) * beta)
+
+
+def rate_by(rule: Rule, test: DistanceTest, min_lr: float) -> float:
+    """Return the rule's rate, if it is one. It is not lowered past `min_lr`."""
+    rate = real_number(rule(test), f"The rate that the rule returns for {test}")
+    return max(rate, min(test.rate, min_lr))
 
 
 class QuantumAdaptiveLR(ProblemScheduler):

@@ -14,8 +14,8 @@ from hybridqml.backend import Backend, Sampler
 from hybridqml.errors import InputError, LimitError
 from hybridqml.linalg.hhl.embedding import Embedding, embed_factor
 from hybridqml.linalg.hhl.inverter import ClockInverter, EmbeddedInverter
-from hybridqml.linalg.shortest.choice import inverter_for
-from hybridqml.optim.hhl_settings import hhl_settings
+from hybridqml.linalg.shortest import inverter_for
+from hybridqml.optim.hhl import hhl_settings
 from hybridqml.optim.history import History
 from hybridqml.optim.problem import USE_LAYERWISE, Problem, Quadratic, Slot
 from hybridqml.optim.scheduler import QuantumScheduler

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import scipy.sparse
 import torch
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_array, validate_data
 
 from hybridqml._inputs import (
     Array,
     ArrayLike,
     as_array,
+    check_entries,
+    dtypes_of,
     one_of,
     precision_of,
     shape_of,
@@ -27,7 +32,6 @@ from hybridqml.pca.analysis import analyse, moments_of
 from hybridqml.pca.density import check_features, check_square, density_of
 from hybridqml.pca.gaussian import Gaussian, noise_left
 from hybridqml.pca.module import Projection
-from hybridqml.pca.validation import checked_rows, own_errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -301,3 +305,30 @@ def _like(array: Array, other: Any) -> Any:
     return (
         torch.from_numpy(array).to(other) if torch.is_tensor(other) else array.astype(other.dtype)
     )
+
+
+class _WrongTypeError(InputError, TypeError):
+    """Bad input for which scikit-learn requires a `TypeError`."""
+
+
+@contextmanager
+def own_errors() -> Iterator[None]:
+    """Raise scikit-learn's complaints as this package's errors."""
+    try:
+        yield
+    except (TypeError, RuntimeError) as error:
+        raise _WrongTypeError(f"X must be a table of real numbers: {error}") from error
+    except ValueError as error:
+        raise InputError(str(error)) from error
+
+
+def checked_rows(X: ArrayLike, **rules: int) -> Array:
+    """Return dense floats."""
+    check_entries(shape_of(X), "X")
+    if any(getattr(dtype, "kind", None) in ("m", "M") for dtype in dtypes_of(X)):
+        raise InputError("X holds dates or durations. Encode them as numbers, or leave them out.")
+    if isinstance(X, torch.Tensor | np.matrix | np.ma.MaskedArray):
+        X = as_array(X, "X", (2,))
+    with own_errors():
+        dense = X.toarray() if scipy.sparse.issparse(X) else X
+        return check_array(dense, dtype=[np.float64, np.float32], input_name="X", **rules)

@@ -12,14 +12,13 @@ import torch
 from hybridqml._inputs import Array, ArrayLike, one_of, real_number, whole_number
 from hybridqml.backend import Backend, Circuit, Sampler
 from hybridqml.errors import InputError, LimitError, argument, muted, warn_accuracy
-from hybridqml.qbnn.blocks import blocks_of
 from hybridqml.qbnn.layouts.compact import Compact
 from hybridqml.qbnn.layouts.textbook import Textbook
 from hybridqml.qbnn.names import names_of
 from hybridqml.qbnn.network import BinaryNetwork
 from hybridqml.qbnn.oracle import METHODS, Oracle
 from hybridqml.qbnn.resources import GroverResources, count_resources, is_buildable
-from hybridqml.qbnn.search import Search
+from hybridqml.qbnn.search import Search, blocks_of
 from hybridqml.qbnn.starts import STARTS, check_start, measured_start
 from hybridqml.qbnn.tally import commonest
 

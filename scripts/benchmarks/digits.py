@@ -14,8 +14,7 @@ from sklearn.model_selection import train_test_split
 
 import hybridqml as hq
 from benchmarks.measure import Log, timed
-from hybridqml.qbnn.blocks import blocks_of
-from hybridqml.qbnn.search import Search
+from hybridqml.qbnn.search import Search, blocks_of
 
 # The defaults were chosen on other pairs.
 PAIRS = ((3, 8), (0, 6), (1, 7), (1, 8), (4, 9), (5, 6))

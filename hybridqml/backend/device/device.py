@@ -17,7 +17,6 @@ from qiskit_aer.noise import NoiseModel
 
 from hybridqml._inputs import whole_number
 from hybridqml.backend.circuit import off_the_record
-from hybridqml.backend.device import plugin_keywords
 from hybridqml.backend.device.allocation import Allocation
 from hybridqml.backend.device.execution import Batch, Gradient, run_together
 from hybridqml.backend.device.preprocess import Pipeline, memo_of, prepare, without_trained
@@ -266,6 +265,30 @@ class Device(qml.devices.Device):
             self.tracker.record()
 
 
+# `AerDevice` takes the keywords of `qiskit.aer`, for programs that change only the device's name.
+_AER_METHODS = ("automatic", "statevector", "density_matrix")
+# Aer's names for simulators whose results are those of this device.
+_AER_SIMULATORS = (
+    "aer_simulator",
+    "aer_simulator_statevector",
+    "aer_simulator_density_matrix",
+    "qasm_simulator",
+    "statevector_simulator",
+)
+
+_PASS_A_DEVICE = (
+    "Pass the device that has them, as in backend='torino' or backend=GenericBackendV2(...)."
+)
+_INSTEAD = {
+    "basis_gates": _PASS_A_DEVICE,
+    "coupling_map": _PASS_A_DEVICE,
+    "compile_backend": "Pass that device as backend=.",
+    "max_memory_mb": "Limit the state with max_qubits=.",
+    "max_parallel_threads": "Set the environment variable OMP_NUM_THREADS.",
+    "memory": "Return qml.sample() for single shots.",
+}
+
+
 class AerDevice(Device):
     """The same device held to Qiskit Aer, also known as `qml.device("hybridqml.aer")`.
 
@@ -302,10 +325,10 @@ class AerDevice(Device):
         max_qubits: int = MAX_QUBITS,
         **keywords: Any,
     ) -> None:
-        if isinstance(backend, str) and backend in plugin_keywords.SIMULATORS:
+        if isinstance(backend, str) and backend in _AER_SIMULATORS:
             backend = None
         shared = {name: keywords.pop(name) for name in _SHARED_KEYWORDS if name in keywords}
-        seed = plugin_keywords.seed_among(seed, keywords)
+        seed = _seed_among(seed, keywords)
         shared |= {"noise_model": noise_model, "backend": backend, "max_qubits": max_qubits}
         super().__init__(wires, shots=shots, seed=seed, gradient_noise="sampled", **shared)
         if self._settings.hardware is not None:
@@ -356,3 +379,23 @@ def reseeded(device: Any, seed: int) -> Any:
     if isinstance(device, Device):
         return device._reseeded(seed)
     return with_own_generator(device, seed) if has_generator(device) else device
+
+
+def _seed_among(seed: int | None, keywords: dict[str, Any]) -> int | None:
+    """Check the plugin's keywords, and return the seed, which may be one of them."""
+    for name, value in keywords.items():
+        if name == "method" and value not in _AER_METHODS:
+            raise InputError(
+                f"method={value!r} is not supported. Leave it out: a circuit runs on a state "
+                "vector, or under noise on a density matrix."
+            )
+        if name == "optimization_level" and value not in (None, 0, 1, 2, 3):
+            raise InputError(f"optimization_level must be from 0 to 3, not {value!r}.")
+        if name not in ("method", "optimization_level", "seed_simulator", "seed_transpiler"):
+            instead = _INSTEAD.get(name, "Leave it out, or use qml.device('qiskit.aer').")
+            raise InputError(f"This device does not take {name}=. {instead}")
+    if keywords.get("seed_simulator") is None:
+        return seed
+    if seed is not None and seed != keywords["seed_simulator"]:
+        raise InputError("seed and seed_simulator are the same setting. Pass only one.")
+    return whole_number(keywords["seed_simulator"], "seed_simulator", minimum=0)

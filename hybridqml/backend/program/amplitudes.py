@@ -2,6 +2,9 @@
 
 The tree is that of Möttönen et al. (quant-ph/0407010). PennyLane's own leaves out the gates whose
 angles are zero, and loses half the digits of a small amplitude.
+
+A device binds new angles to single RY and RZ gates, so `tree_gates` spells the tree out in those.
+`circuits/states.py` puts the same angles into one multiplexed gate for each wire.
 """
 
 from __future__ import annotations
@@ -24,23 +27,38 @@ def walsh_transform(values: Array) -> Array:
     return values.reshape(shape)
 
 
+def ry_angles(states: Array, qubits: int) -> list[Array]:
+    """Return the RY angles that prepare the last `qubits` wires of each row of amplitudes.
+
+    There is one table for each of those wires, with an angle for each value of all earlier wires.
+    Real amplitudes get their signs from the last table, so only complex ones need phases as well.
+    """
+    lengths = np.abs(states) if np.iscomplexobj(states) else states
+    tables: list[Array] = []
+    for _ in range(qubits):
+        zero, one = lengths[..., 0::2], lengths[..., 1::2]
+        tables.insert(0, 2 * np.arctan2(one, zero))
+        lengths = np.hypot(zero, one)
+    return tables
+
+
 def tree_angles(states: Array) -> Array:
     """Return the angles of `tree_gates` for each row of amplitudes. Their norm does not matter."""
-    is_complex = np.iscomplexobj(states)
-    lengths, phases = np.abs(states) if is_complex else states, np.angle(states)
-    tilts: list[Array] = []
-    turns: list[Array] = []
-    while lengths.shape[1] > 1:
-        tilts.insert(0, _gray_coded(2 * np.arctan2(lengths[:, 1::2], lengths[:, ::2])))
-        turns.insert(0, _gray_coded(phases[:, 1::2] - phases[:, ::2]))
-        lengths = np.hypot(lengths[:, ::2], lengths[:, 1::2])
+    qubits = states.shape[1].bit_length() - 1
+    for_ry = [_gray_coded(table) for table in ry_angles(states, qubits)]
+    if not np.iscomplexobj(states):
+        return np.hstack(for_ry)
+    phases = np.angle(states)
+    for_rz: list[Array] = []
+    for _ in range(qubits):
+        for_rz.insert(0, _gray_coded(phases[:, 1::2] - phases[:, ::2]))
         phases = (phases[:, ::2] + phases[:, 1::2]) / 2
-    return np.hstack([*tilts, *turns, -phases] if is_complex else tilts)
+    return np.hstack([*for_ry, *for_rz, -phases])
 
 
 def tree_gates(angles: Iterator[Any], wires: Sequence[int], is_complex: bool) -> Iterator[Any]:
     """Yield the gates, which take their angles from `angles` in turn."""
-    for rotation in (qml.RY, qml.RZ)[: 1 + is_complex]:
+    for rotation in (qml.RY, qml.RZ) if is_complex else (qml.RY,):
         for level, target in enumerate(wires):
             for step in range(1, 2**level + 1):
                 yield rotation(next(angles), target)

@@ -10,14 +10,10 @@ import scipy.linalg
 from hybridqml._inputs import Array, qubits_for
 from hybridqml.errors import InputError, LimitError, argument
 from hybridqml.linalg.ports import Port
-from hybridqml.linalg.triangle import triangle_of
+from hybridqml.linalg.triangle import MAX_CONDITION, numerical_rank, scaled_rank
 
 MAX_UNKNOWNS = 512
 MAX_SQUARE = 2048  # for the solver alone, on an ideal simulator
-MAX_CONDITION = 1e5
-
-_EPSILON = float(np.finfo(np.float64).eps)
-_SURELY_REAL = 1e-12  # of a column's own size; no chain of float64 rounding comes near it
 
 
 class ConditionLimitError(LimitError):
@@ -104,7 +100,7 @@ def embed_square(matrix: Array, precision: float, allowance: float = 0.0) -> Emb
     matrix = matrix / (largest or 1)
     singular_values = scipy.linalg.svdvals(matrix, check_finite=False)
     if singular_values[-1] * MAX_CONDITION < singular_values[0] or largest == 0:
-        if (rank := _scaled_rank(matrix, precision)) < size:
+        if (rank := scaled_rank(matrix, precision)) < size:
             advice = least_squares_advice(size)
             if singular_values[max(rank - 1, 0)] * MAX_CONDITION < singular_values[0]:
                 advice += " It is ill-conditioned too. " + conditioning_advice(size) + "."
@@ -144,28 +140,6 @@ def embed_factor(matrix: Array, precision: float) -> Embedding:
         rows=replace(embedding.rows, basis=kept @ left[:, :rank].conj().T),
         columns=replace(embedding.columns, basis=None if rank == size else kept @ right[:rank]),
     )
-
-
-def numerical_rank(matrix: Array, singular_values: Array, precision: float | Array) -> int:
-    """Return the rank of data that was rounded to `precision`, which may be given per column."""
-    rounding = 8 * matrix.shape[1] * _EPSILON
-    rank = int((singular_values > rounding * singular_values[0]).sum())
-    if rank and singular_values[-1] * MAX_CONDITION < singular_values[0]:
-        matrix = triangle_of(matrix)  # the same norms and singular values, from few rows
-        if singular_values[rank - 1] * MAX_CONDITION < singular_values[0]:
-            rank = min(rank, _scaled_rank(matrix, precision, rounding))
-        # A large unit or offset, as in a timestamp, can push a real column below the rounding.
-        rank = max(rank, _scaled_rank(matrix, np.maximum(precision, _SURELY_REAL), rounding))
-    return rank
-
-
-def _scaled_rank(matrix: Array, precision: float | Array, empty: float = _EPSILON / 4) -> int:
-    """Return the rank with unit columns, where a small unit is not mistaken for dependence."""
-    norms = np.linalg.norm(matrix, axis=0)
-    norms[norms <= empty * norms.max()] = np.inf
-    tolerance = np.maximum(4 * precision, 8 * matrix.shape[1] * _EPSILON)
-    largest = scipy.linalg.svdvals(matrix / norms)[0]
-    return int((scipy.linalg.svdvals(matrix / (norms * tolerance)) > largest).sum())
 
 
 def _check_condition(singular_values: Array) -> None:

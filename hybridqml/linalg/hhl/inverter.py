@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from hybridqml._inputs import qubits_for
+from hybridqml._inputs import Array, qubits_for
 from hybridqml.backend import Sampler
 from hybridqml.circuits.hhl import Block, Gains, Inversion
 from hybridqml.circuits.phase import Evolution
+from hybridqml.circuits.reduction import Reduced, Reflections
 from hybridqml.errors import LimitError
 from hybridqml.linalg.hhl.clock import MIN_CLOCK_QUBITS, ClockPlan, estimate_qubits, plan_clock
 from hybridqml.linalg.hhl.embedding import MAX_UNKNOWNS, Embedding
 from hybridqml.linalg.hhl.runs import clock_readings
-from hybridqml.linalg.inverter import Inverter
+from hybridqml.linalg.inverter import Design, Inverter
+from hybridqml.linalg.ports import Port
+from hybridqml.linalg.results import Resources
 
 MAX_CLOCK_QUBITS = 21
 
 _SPLIT_QUBITS = 8  # so many more than fit in memory, which can take about an hour
+_MAX_FACTOR_ENTRIES = 2**16  # padded rows times columns; each takes about four gates
 
 
 class EmbeddedInverter(Inverter):
@@ -98,3 +104,43 @@ class ClockInverter(EmbeddedInverter):
         if clock_qubits > MAX_CLOCK_QUBITS:
             raise LimitError(f"{subject} is past the limit of {MAX_CLOCK_QUBITS}. {advice}.")
         return plan_clock(clock_qubits, condition, self.embedding.signed)
+
+
+class _WithFactor(Inverter):
+    """Applies a least-squares problem's polar factor in the circuit, and so takes b whole."""
+
+    def __init__(self, inner: EmbeddedInverter, isometry: Array, rows: int) -> None:
+        self._inner, self._reflections = inner, Reflections.onto_axes(isometry)
+        self.sampler, self.unit, self.least_gain = inner.sampler, inner.unit, inner.least_gain
+        self.method = inner.method
+        self.rows = Port(slice(0, rows), len(isometry))
+        self.columns = replace(inner.columns, register=len(isometry))
+
+    @property
+    def block(self) -> Block:
+        return Reduced(self._reflections, self._inner.block)
+
+    def _shortcut(self) -> Block:
+        return Reduced(self._reflections, self._inner._shortcut())
+
+    def _cost(self, design: Design, passes: int, shots: int) -> Resources:
+        return self._inner._cost(lambda _: design(self.block), passes, shots)
+
+
+def with_factor_in_circuit(inverter: EmbeddedInverter) -> Inverter | None:
+    """Return an inverter that applies the factor itself, if there is one and it is affordable."""
+    factor, projector, sampler = inverter.rows.basis, inverter.columns.basis, inverter.sampler
+    if factor is None or sampler.target.is_noisy or sampler.target.is_routed:
+        return None
+    size, rows = factor.shape
+    # Directions that the data leaves free are fed from spare rows, where b is zero.
+    free = np.zeros((0, size))
+    if projector is not None:
+        values, vectors = np.linalg.eigh(projector)
+        free = vectors[:, values < 0.5].conj().T
+    qubits = max(qubits_for(rows + len(free)), inverter.block.system_qubits)
+    width = qubits + 3 + (0 if sampler.target.is_ideal else inverter.block.clock_qubits)
+    if 2**qubits * size > _MAX_FACTOR_ENTRIES or width > sampler.target.qubit_limit:
+        return None
+    padding = np.zeros((2**qubits - rows - len(free), size))
+    return _WithFactor(inverter, np.vstack([factor.conj().T, free, padding]), rows)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -19,7 +21,7 @@ from hybridqml._inputs import (
     qubits_for,
     whole_number,
 )
-from hybridqml.backend import Backend
+from hybridqml.backend import Backend, Sampler
 from hybridqml.circuits.gates import Wire, Wires, check_registers
 from hybridqml.errors import HybridQMLError, InputError, LimitError, TooFewShotsError, warn_accuracy
 from hybridqml.linalg import readout
@@ -35,13 +37,14 @@ from hybridqml.linalg.hhl.embedding import (
     embed_factor,
     embed_square,
 )
-from hybridqml.linalg.hhl.inverter import ClockInverter, EmbeddedInverter
-from hybridqml.linalg.hhl.reduction import with_factor_in_circuit
+from hybridqml.linalg.hhl.inverter import ClockInverter, EmbeddedInverter, with_factor_in_circuit
 from hybridqml.linalg.readout import Column
 from hybridqml.linalg.results import Spectrum
 from hybridqml.linalg.scaling import Scaling, equilibrate
 from hybridqml.linalg.solver import Solver
 from hybridqml.linalg.structures.reading import as_dense
+
+InverterChoice: TypeAlias = Callable[[Embedding, Sampler, float], EmbeddedInverter]
 
 
 class HHL(Solver):
@@ -81,7 +84,9 @@ class HHL(Solver):
 
     clock_qubits = Current[int]()
     _inverter: EmbeddedInverter
-    _may_split = True  # the phase estimation, a few eigenvectors at a time
+    # `build_hhl` sets these two.
+    _may_split = True
+    _choose_inverter: InverterChoice | None = None
 
     def __init__(
         self,
@@ -104,7 +109,7 @@ class HHL(Solver):
         embed = cache(partial(self._embedding, matrix, precision))
         # A system that fits in one state vector once it is equilibrated is far quicker that way.
         refusals: dict[bool, HybridQMLError] = {}
-        for is_split, is_scaled in product((False, True)[: 1 + may_split], (False, True)):
+        for is_split, is_scaled in product((False, True) if may_split else (False,), (False, True)):
             if isinstance(refusals.get(is_scaled), InputError | ConditionLimitError):
                 continue
             try:
@@ -192,7 +197,11 @@ class HHL(Solver):
 
     def _inverter_of(self, embedding: Embedding, is_split: bool) -> EmbeddedInverter:
         tol = self._tol - embedding.perturbation
-        return ClockInverter(embedding, self._sampler, tol, self._clock, is_split=is_split)
+        if self._choose_inverter is None or self._clock is not None or is_split:
+            return ClockInverter(embedding, self._sampler, tol, self._clock, is_split=is_split)
+        inverter = self._choose_inverter(embedding, self._sampler, tol)
+        self._tol = max(self._tol, inverter.error_bound + embedding.perturbation)
+        return inverter
 
     def _read_once(self, rhs: Array, adjoint: bool) -> Column:
         if self._with_factor and not adjoint:
@@ -220,3 +229,21 @@ class HHL(Solver):
         outcome = readout.read_solution(self._inverter, state, self._max_passes, 0, basis)
         scale = self._inverter.unit * norm
         return float(values @ outcome.unamplified[: len(values)]) * scale * scale
+
+
+def build_hhl(
+    A: ArrayLike, *, choose_inverter: InverterChoice | None, may_split: bool = True, **options: Any
+) -> HHL:
+    """Return an `HHL` with the options that its public constructor does not offer.
+
+    Args:
+        A: The matrix.
+        choose_inverter: Picks the block in place of HHL's own. `tol` is then only the tightest
+            tolerance to try.
+        may_split: Whether a large phase estimation may be simulated a few eigenvectors at a time.
+        **options: Those of `HHL`.
+    """
+    solver = HHL.__new__(HHL)
+    solver._choose_inverter, solver._may_split = choose_inverter, may_split
+    HHL.__init__(solver, A, **options)
+    return solver

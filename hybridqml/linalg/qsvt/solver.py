@@ -15,10 +15,11 @@ from hybridqml._inputs import (
     ArrayLike,
     check_entries,
     normalise,
+    qubits_for,
     real_number,
     refuse_gradient,
 )
-from hybridqml.backend import Backend, Circuit
+from hybridqml.backend import Backend, Circuit, Sampler
 from hybridqml.circuits import experiments
 from hybridqml.circuits.encodings.combination import Encoding
 from hybridqml.circuits.gates import Wire, Wires, check_registers
@@ -33,13 +34,14 @@ from hybridqml.linalg.qsvt.polynomial import Reciprocal
 from hybridqml.linalg.results import Resources
 from hybridqml.linalg.scaling import Scaling, equilibrate
 from hybridqml.linalg.solver import Solver
-from hybridqml.linalg.structures.reading import structure_of
+from hybridqml.linalg.structures.reading import matrix_shape, structure_of
 from hybridqml.linalg.structures.sparse import SparseMatrix
 from hybridqml.linalg.structures.structure import Structure
 
 _ROUNDED_KAPPA = 1.02  # people round it
 USUAL_DEGREE = 20_000  # past it, equilibration is tried
 _MAX_EQUILIBRATED = 2**20
+_QUICK_SECONDS = 20
 _NEEDS_KAPPA = (
     "QSVT needs A's condition number, and it is too large, or A too large, to search for. "
     "Pass it as "
@@ -96,8 +98,9 @@ class QSVT(Solver):
 
     degree, work_qubits, normalisation = Current[int](), Current[int](), Current[float]()
     _inverter: PolynomialInverter
+    # `simulable_qsvt` sets these two.
     _deepest_search = MAX_DEGREE
-    _must_run = False  # otherwise it may be built only to count its gates
+    _must_run = False
     _is_loaded = False
 
     def __init__(
@@ -277,6 +280,42 @@ class QSVT(Solver):
         value = readout.read_mean(self._inverter, design, self._max_passes, is_complex)
         scale = self._inverter.unit * norm
         return value * encoding.normalisation * scale * scale
+
+
+def simulable_qsvt(
+    A: ArrayLike,
+    *,
+    backend: Backend,
+    deepest_search: int = MAX_DEGREE,
+    must_run: bool = False,
+    **options: Any,
+) -> QSVT:
+    """Return a `QSVT` that can be simulated, or else raise.
+
+    Args:
+        A: The matrix.
+        backend: Where to run.
+        deepest_search: The highest degree up to which A's condition number is searched for.
+        must_run: No other solver will be tried, so refuse an A that is out of reach before the
+            search, and say why.
+        **options: The others of `QSVT`.
+    """
+    # The shape alone can rule it out, before A is read. A copy leaves the user's shots alone.
+    fewest = qubits_for(matrix_shape(A, "A")[0]) + 3
+    Sampler(backend._reseeded(0)).require(fewest, "Even the smallest QSVT of A", COUNT_INSTEAD)
+    solver = QSVT.__new__(QSVT)
+    solver._deepest_search, solver._must_run = deepest_search, must_run
+    QSVT.__init__(solver, A, backend=backend, **options)
+    solver._inverter.require_simulable()
+    return solver
+
+
+def is_short(solver: QSVT) -> bool:
+    """Return whether it runs in seconds, or has a usual degree that no search had to find."""
+    if solver._inverter.seconds() < _QUICK_SECONDS:
+        return True
+    is_bounded = solver._given_kappa is not None or solver._kappa is None
+    return is_bounded and solver.degree <= USUAL_DEGREE
 
 
 def _encoding_of(structure: Structure) -> Encoding:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -17,15 +18,14 @@ from hybridqml.errors import InputError, LimitError
 from hybridqml.linalg.readout import Estimate
 from hybridqml.optim import rates
 from hybridqml.optim.envelope import envelope
-from hybridqml.optim.hhl_settings import hhl_settings
+from hybridqml.optim.hhl import hhl_settings, solve_rates
+from hybridqml.optim.history import BaseHistory
 from hybridqml.optim.layerwise import rule
 from hybridqml.optim.layerwise.aim import aim_for
 from hybridqml.optim.layerwise.groups import names_of
-from hybridqml.optim.layerwise.history import LayerHistory, LayerMeasurement
 from hybridqml.optim.layerwise.probe import STRETCH, Probe, Reading
 from hybridqml.optim.layerwise.recorder import Recorder, Step
 from hybridqml.optim.layerwise.replay import NEEDS_CLOSURE
-from hybridqml.optim.layerwise.system import solve_rates
 from hybridqml.optim.layerwise.watch import Watch
 from hybridqml.optim.replicas import from_every_rank
 from hybridqml.optim.scheduler import QuantumScheduler
@@ -33,6 +33,59 @@ from hybridqml.optim.steps import Closure
 
 _MAX_GROUPS = 64
 _TOL = 1e-2  # a batch's curvature is far less certain than this
+
+
+@dataclass(frozen=True)
+class LayerMeasurement:
+    """One measurement of the groups' rates. Each dict is keyed by the groups' names.
+
+    Attributes:
+        step: How many times the scheduler had stepped.
+        rate: The new learning rates.
+        value: The solution that the circuits gave, for the groups that the step moved. The rates
+            move toward it, and decay over the run. It is empty if the circuits gave none.
+        standard_error: The shot noise of `value` and any bias; zero for exact probabilities.
+        forward_passes: How many times the batch was run again.
+        shots: The shots spent; zero for exact probabilities.
+        circuits: The circuits that they were spread over.
+        passes: The runs of the HHL block in the deepest of those circuits.
+        fallback: Whether the rates were chosen classically instead.
+    """
+
+    step: int
+    rate: dict[str, float]
+    value: dict[str, float]
+    standard_error: dict[str, float]
+    forward_passes: int
+    shots: int
+    circuits: int
+    passes: int
+    fallback: bool
+
+    @classmethod
+    def _of(
+        cls,
+        step: int,
+        rates: dict[str, float],
+        moved: Array,
+        solution: Estimate[Array] | None,
+        forward_passes: int,
+    ) -> LayerMeasurement:
+        if solution is None:
+            return cls(step, rates, {}, {}, forward_passes, 0, 0, 0, True)
+        value, error = (
+            dict(zip(compress(rates, moved), part.tolist(), strict=False))
+            for part in (solution.value, solution.error)
+        )
+        cost = solution.resources
+        spent = cost.shots, cost.circuits, cost.passes
+        return cls(step, rates, value, error, forward_passes, *spent, not value)
+
+
+class LayerHistory(BaseHistory[LayerMeasurement]):
+    """A list of `LayerMeasurement`s, oldest first, with `to_frame()` and `plot()`."""
+
+    _entry, _value_label, _is_by_group = LayerMeasurement, "rate that HHL gave", True
 
 
 class QuantumLayerwiseLR(QuantumScheduler):

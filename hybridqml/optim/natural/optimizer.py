@@ -24,8 +24,8 @@ from hybridqml.errors import InputError, LimitError, warn_accuracy
 from hybridqml.optim.geometry import metric
 from hybridqml.optim.geometry.circuit import Arguments, TrainedCircuit
 from hybridqml.optim.geometry.linearized import Linearized
+from hybridqml.optim.history import BaseHistory
 from hybridqml.optim.natural import solvers
-from hybridqml.optim.natural.history import NaturalHistory, NaturalStep
 from hybridqml.optim.natural.rule import Curvature, settled_mean
 from hybridqml.optim.overlap.trial import flat, unflat
 
@@ -37,6 +37,35 @@ _ANGLES_PER_STEP = 128  # a larger circuit is tested less often, or tests would 
 _POINTS_KEPT = 200  # of the path; a longer run keeps the means of several steps
 _FORMAT_VERSION = 1
 _KEY = "natural_gradient"
+
+
+@dataclass(frozen=True)
+class NaturalStep:
+    """One step.
+
+    Attributes:
+        step: How many steps had been taken, with this one.
+        value: The step's length in the damped metric, where 1 turns the state by about a radian.
+        standard_error: Its error from the solver's shots; zero for exact probabilities.
+        rate: The factor on the natural gradient, in the group with the largest one.
+        shots: The shots of the overlap tests and the solver.
+        circuits: The circuits that they were spread over.
+        fallback: Whether a classical solve stood in for HHL, or noise hid the tests.
+    """
+
+    step: int
+    value: float
+    standard_error: float
+    rate: float
+    shots: int
+    circuits: int
+    fallback: bool
+
+
+class NaturalHistory(BaseHistory[NaturalStep]):
+    """A list of `NaturalStep`s, oldest first, with `to_frame()` and `plot()`."""
+
+    _entry, _value_label = NaturalStep, "length of the step"
 
 
 def _empty() -> Array:

@@ -11,8 +11,7 @@ from hybridqml._inputs import Array
 from hybridqml.backend import Sampler
 from hybridqml.backend.options import Spent
 from hybridqml.errors import LimitError
-from hybridqml.optim.hhl_settings import hhl_settings
-from hybridqml.optim.layerwise.system import solve_rates
+from hybridqml.optim.hhl import hhl_settings, solve_rates
 
 MOST_UNKNOWNS = 128  # past these, simulating HHL takes far longer than a gradient
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,14 +21,47 @@ from hybridqml.errors import InputError, warn_accuracy
 from hybridqml.optim import rates
 from hybridqml.optim.geometry import overlaps
 from hybridqml.optim.geometry.circuit import Arguments, TrainedCircuit
+from hybridqml.optim.history import BaseHistory
 from hybridqml.optim.overlap import sensitivity
-from hybridqml.optim.overlap.history import OverlapHistory, OverlapMeasurement
 from hybridqml.optim.overlap.rule import Memory
 from hybridqml.optim.overlap.trial import Trial, flat, trained, unflat
 from hybridqml.optim.scheduler import QuantumScheduler
 from hybridqml.optim.steps import Steps
 
 _LOST_IN_ROUNDING = 1e3  # how much higher the next trial's rate is, if a gradient moved nothing
+
+
+@dataclass(frozen=True)
+class OverlapMeasurement:
+    """One measurement of how fast the state turns.
+
+    Attributes:
+        step: How many times the scheduler had stepped.
+        value: The angle between the states before and after a trial move, in radians.
+        standard_error: Its shot noise; zero for exact probabilities.
+        length: The length of that move, in the weights.
+        rate: The rate that follows for the step just taken, of the group with the largest one.
+        method: `"swap"` or `"inversion"`, whichever ran.
+        shots: The shots spent; zero for exact probabilities.
+        circuits: The circuits that they were spread over.
+        fallback: Whether noise hid the angle. The last one then stood, or at first a guess.
+    """
+
+    step: int
+    value: float
+    standard_error: float
+    length: float
+    rate: float
+    method: str
+    shots: int
+    circuits: int
+    fallback: bool
+
+
+class OverlapHistory(BaseHistory[OverlapMeasurement]):
+    """A list of `OverlapMeasurement`s, oldest first, with `to_frame()` and `plot()`."""
+
+    _entry, _value_label = OverlapMeasurement, "angle between states, in radians"
 
 
 class QuantumOverlapLR(QuantumScheduler):

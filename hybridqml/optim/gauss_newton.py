@@ -6,18 +6,36 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
-from hybridqml._inputs import Array, ArrayLike, precision_of
+from hybridqml._inputs import (
+    Array,
+    ArrayLike,
+    as_array,
+    check_entries,
+    check_shape,
+    precision_of,
+    shape_of,
+)
 from hybridqml._locks import process_lock
 from hybridqml.errors import InputError
 from hybridqml.linalg.triangle import chunks_of, triangle_of
-from hybridqml.optim.gauss_newton import adapters
-from hybridqml.optim.problem import USE_LAYERWISE, Problem, Quadratic, Slot, check_size, to_array
+from hybridqml.optim.problem import (
+    USE_LAYERWISE,
+    Problem,
+    Quadratic,
+    Slot,
+    batches_of,
+    check_size,
+    to_array,
+)
 
 _OUTPUTS_PER_PASS = 128
 _DAMPING = 0.1
@@ -49,7 +67,7 @@ class GaussNewton(Problem):
         >>> problem = hq.GaussNewton(torch.nn.Linear(1, 1), torch.nn.BCEWithLogitsLoss(), X, y)
     """
 
-    _packed: adapters.Packed | None = None
+    _packed: Packed | None = None
 
     def __init__(
         self,
@@ -60,11 +78,11 @@ class GaussNewton(Problem):
     ) -> None:
         if not isinstance(model, torch.nn.Module) or not callable(loss_fn):
             raise InputError("model must be a torch.nn.Module, and loss_fn a function. Pass both.")
-        self._model, self._loss_fn = adapters.unwrapped(model), loss_fn
+        self._model, self._loss_fn = unwrapped(model), loss_fn
         trained = [tensor for tensor in model.parameters() if tensor.requires_grad]
         if not trained:
             raise InputError("The model has no trainable parameters. Unfreeze some.")
-        self._X, self._y = adapters.tensors_of(X, y, trained[0].dtype)
+        self._X, self._y = tensors_of(X, y, trained[0].dtype)
         self._check_loss()
 
     def __repr__(self) -> str:
@@ -73,7 +91,7 @@ class GaussNewton(Problem):
     def _check_loss(self) -> None:
         try:
             if not isinstance(returned := self._call({}), torch.Tensor):
-                self._loss_fn = self._packed = adapters.Packed.of(self._loss_fn, returned, self._y)
+                self._loss_fn = self._packed = Packed.of(self._loss_fn, returned, self._y)
             outputs = self._outputs({})
             if outputs.numel() == self._y.numel() and not self._packed:
                 self._y = self._y.to(outputs.dtype).reshape(-1, *self._target_shape(outputs))
@@ -90,12 +108,12 @@ class GaussNewton(Problem):
             probes.append(self._y.reshape(outputs.shape))
         if any(self._curvature(probe)[1].any() for probe in probes):
             return
-        if not adapters.are_log_probabilities(outputs):
+        if not are_log_probabilities(outputs):
             raise InputError(
                 "loss_fn has no curvature, which Gauss–Newton needs. Use squared error or "
                 f"cross-entropy. {USE_LAYERWISE}"
             )
-        self._loss_fn = partial(adapters.renormalised, self._loss_fn)
+        self._loss_fn = partial(renormalised, self._loss_fn)
 
     def _target_shape(self, outputs: torch.Tensor) -> torch.Size:
         """Return the shape of a row of y that loss_fn matches up. A wrong one broadcasts."""
@@ -239,3 +257,96 @@ def _evaluating(model: torch.nn.Module) -> Iterator[None]:
     finally:
         for module, training in modes:
             module.training = training
+
+
+def tensors_of(X: ArrayLike, y: ArrayLike | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Return all the inputs and targets, from arrays or from a loader."""
+    pairs, rows = [], 0
+    for inputs, targets in batches_of(X) if y is None else [(X, y)]:
+        # Whole numbers are features unless they come as a tensor, which an embedding needs.
+        inputs = _tensor(inputs, "X", dtype, keep_integers=isinstance(inputs, Tensor))
+        targets = _tensor(targets, "y", dtype, keep_integers=True)
+        if len(inputs) != len(targets):
+            raise InputError(f"X has {len(inputs)} rows but y has {len(targets)}. They must match.")
+        pairs.append((inputs, targets))
+        if any(
+            new.shape[1:] != old.shape[1:] for new, old in zip(pairs[-1], pairs[0], strict=True)
+        ):
+            raise InputError(
+                "The loader's batches differ in shape. Give them all the same columns."
+            )
+        rows += len(inputs)
+        check_entries((rows, *inputs.shape[1:]), "X")
+    if not pairs:
+        raise InputError("The loader gave no batches. Pass one with at least one row.")
+    return torch.cat([pair[0] for pair in pairs]), torch.cat([pair[1] for pair in pairs])
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """Strip wrappers that would synchronise or recompile on our extra forward passes."""
+    if isinstance(model, nn.parallel.DistributedDataParallel):
+        return unwrapped(model.module)
+    return unwrapped(model._orig_mod) if hasattr(model, "_orig_mod") else model  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A loss of a dict or a tuple, as a loss of one matrix: the tensors it uses, side by side."""
+
+    loss_fn: Callable[[Any, Tensor], Tensor]
+    leaves: list[Any]
+    structure: Any
+    used: list[int]
+
+    @classmethod
+    def of(cls, loss_fn: Callable[[Any, Tensor], Tensor], outputs: Any, y: Tensor) -> Packed:
+        """Find out which of a model's outputs the loss depends on."""
+        leaves, structure = tree_flatten(outputs)
+        leaves = [leaf.detach().cpu() if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+        floats = {i: leaf for i, leaf in enumerate(leaves) if _is_float(leaf)}
+        with torch.enable_grad():
+            inputs = [leaf.requires_grad_() for leaf in floats.values()]
+            loss = loss_fn(tree_unflatten(leaves, structure), y)
+            slopes = torch.autograd.grad(loss, inputs, allow_unused=True)
+        used = [index for index, slope in zip(floats, slopes, strict=True) if slope is not None]
+        if any(leaves[index].shape[:1] != y.shape[:1] for index in used):
+            raise ValueError("the loss uses an output that has no row per sample")
+        return cls(loss_fn, leaves, structure, used)
+
+    def pack(self, outputs: Any) -> Tensor:
+        """Return the outputs that the loss uses."""
+        leaves = tree_leaves(outputs)
+        return torch.cat([leaves[i].reshape(len(leaves[i]), -1) for i in self.used], dim=1)
+
+    def __call__(self, packed: Tensor, y: Tensor) -> Tensor:
+        """Return the loss."""
+        leaves = [leaf.detach() if _is_float(leaf) else leaf for leaf in self.leaves]
+        parts = packed.split([leaves[index][0].numel() for index in self.used], dim=1)
+        for index, part in zip(self.used, parts, strict=True):
+            leaves[index] = part.reshape(-1, *leaves[index].shape[1:])
+        return self.loss_fn(tree_unflatten(leaves, self.structure), y)
+
+
+def are_log_probabilities(outputs: Tensor) -> bool:
+    """Return whether a model ends in `log_softmax`."""
+    return outputs.ndim > 1 and bool(outputs.logsumexp(dim=1).abs().max() < 1e-4)
+
+
+def renormalised(loss_fn: Callable[..., Tensor], outputs: Tensor, y: Tensor) -> Tensor:
+    """Return the same loss of log-probabilities, with the softmax's curvature brought into it."""
+    return loss_fn(outputs.log_softmax(dim=1), y)
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, Tensor) and leaf.is_floating_point()
+
+
+def _tensor(value: ArrayLike, name: str, dtype: torch.dtype, keep_integers: bool) -> Tensor:
+    axes = len(shape_of(value))
+    check_shape(value, name, (axes,) if axes else (1, 2))
+    checked = torch.from_numpy(as_array(value, name, (axes,)))
+    if isinstance(value, Tensor):
+        is_integer = not value.is_floating_point()
+    else:
+        is_integer = np.asarray(value).dtype.kind in "iu"
+    return checked.to(torch.int64 if keep_integers and is_integer else dtype)

@@ -1,1 +1,0 @@
-"""For a device: the method and the tolerance with the least expected error."""
