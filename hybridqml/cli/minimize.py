@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -93,9 +94,12 @@ def minimize(
         output.show_json(outcome.facts())
     else:
         minimize_report.show(outcome)
+        if noise or device:
+            output.show("The device's noise also shifts the result, and the ± leaves that out.")
     if out:
         output.save_files(out, minimize_report.files_of(outcome))
     if outcome.was_interrupted:
+        output.say(f"Stopped after {len(outcome.found.history):,} of {steps:,} steps.")
         raise typer.Exit(130)
 
 
@@ -115,7 +119,8 @@ def _train(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         start = problem.angles()
-    with qml.Tracker(device) as tracker:
+    with qml.Tracker(device) as tracker, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Stopped after")  # its advice is for Python's users
         try:
             found = hq.minimize(energy, start, max(total - kept, 1), steps, seed=seed)
         except InputError as error:

@@ -94,11 +94,17 @@ def _places(error: float) -> int:
     return min(max(1 - math.floor(math.log10(error)), 0), 12) if error > 0 else 6
 
 
+def _estimate(value: float, error: float) -> str:
+    """Return a value with its error. After Ctrl-C it is the last step's, and has none."""
+    places = _places(error)
+    return f"{value:.{places}f}" + (f" ± {error:.{places}f}" if math.isfinite(error) else "")
+
+
 def _energy_rows(outcome: Outcome) -> list[tuple[str, str]]:
     problem, value, error = outcome.problem, outcome.found.value, outcome.found.standard_error
     places = _places(error)
     rows = [
-        ("Energy", f"{value:.{places}f} ± {error:.{places}f}"),
+        ("Energy", _estimate(value, error)),
         ("Exact", f"{outcome.exact:.{places}f}"),
         ("Difference", f"{value - outcome.exact:+.{places}f}"),
     ]
@@ -113,10 +119,9 @@ def _energy_rows(outcome: Outcome) -> list[tuple[str, str]]:
 
 
 def _cut_rows(outcome: Outcome, cut: SampledCut) -> list[tuple[str, str]]:
-    places = _places(error := outcome.found.standard_error)
     sides = [", ".join(map(_quoted, side)) or "(none)" for side in cut.sides]
     return [
-        ("Mean cut", f"{-outcome.found.value:.{places}f} ± {error:.{places}f}"),
+        ("Mean cut", _estimate(-outcome.found.value, outcome.found.standard_error)),
         ("Best sampled cut", f"{cut.weight + 0:.10g}, in {cut.count:,} of {cut.shots:,} shots"),
         ("Largest cut", f"{-outcome.exact + 0:.10g}, by exhaustive search"),
         ("One side", sides[0]),

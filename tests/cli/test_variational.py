@@ -205,6 +205,31 @@ def test_noise_lowers_the_cut(command, write):
     assert clean + 0.1 < noisy
 
 
+@pytest.mark.slow
+def test_ctrl_c_keeps_the_angles_so_far(command, monkeypatch, tmp_path):
+    step = hq.QuantumNaturalGradient.step
+
+    def interrupted(self, **options):
+        if len(self.history) == 2:
+            raise KeyboardInterrupt
+        step(self, **options)
+
+    monkeypatch.setattr(hq.QuantumNaturalGradient, "step", interrupted)
+    assert command("minimize", "ising", "--out", tmp_path) == 130
+    assert "Stopped after 2 of 30 steps" in command.err
+    assert "checkpoint" not in command.err
+    assert "nan" not in command.out
+    assert len(pd.read_csv(tmp_path / "angles.csv")) == 12
+
+
+@pytest.mark.slow
+def test_a_wide_race_says_which_methods_it_spares(command, write):
+    path = write("star.edges", "".join(f"hub {k}\n" for k in range(6)))
+    result = command.json("compare", path, "--layers", 1, "--steps", 2)
+    assert set(result["left_out"]) == {"spsa", "rotosolve"}
+    assert {"quantum-overlap", "best-constant"} < {row["name"] for row in result["methods"]}
+
+
 def test_a_large_graph_is_refused(command, write):
     path = write("ring.edges", "".join(f"{k} {(k + 1) % 21}\n" for k in range(21)))
     assert command("minimize", path) == 1
