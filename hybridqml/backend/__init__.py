@@ -2,7 +2,7 @@
 
 from hybridqml.backend.circuit import Circuit, off_the_record
 from hybridqml.backend.forks import prepare_for_forks
-from hybridqml.backend.options import Backend, check_backend, must_stay_here
+from hybridqml.backend.options import Backend, check_backend, must_stay_here, with_seed
 from hybridqml.backend.qiskit.noise import depolarizing_noise
 from hybridqml.backend.sampler import Sampler, warn_if_untrusted
 from hybridqml.backend.targets import describe, fingerprint
@@ -20,6 +20,7 @@ __all__ = [
     "off_the_record",
     "together",
     "warn_if_untrusted",
+    "with_seed",
 ]
 
 prepare_for_forks()

@@ -172,7 +172,7 @@ class Backend:
         children = []
         for sequence in np.random.SeedSequence(self.seed, n_children_spawned=first).spawn(n):
             seed = int(sequence.generate_state(1, np.uint64)[0]) >> 1
-            children.append(self._reseeded(None if self.seed is None else seed))
+            children.append(with_seed(self, None if self.seed is None else seed))
             children[-1].jobs = []
         return children
 
@@ -180,12 +180,6 @@ class Backend:
     def _has_budget(self) -> bool:
         """Whether `before_job` or `max_shots` can stop a job."""
         return self.before_job is not None or self._account.max_shots is not None
-
-    def _reseeded(self, seed: int | None) -> Backend:
-        fresh = copy.copy(self)
-        fresh.seed, fresh._streams, fresh._children = seed, 0, 0
-        fresh.spent = Spent()
-        return fresh
 
     def _check_device(self) -> None:
         if isinstance(self.device, str):
@@ -246,6 +240,21 @@ def check_backend(backend: Backend | None) -> Backend:
             "Wrap a device name as Backend(name)."
         )
     return backend
+
+
+def with_seed(backend: Backend, seed: int | None) -> Backend:
+    """Return a copy whose shots start anew from this seed, and which has spent nothing."""
+    fresh = copy.copy(backend)
+    fresh.seed, fresh._streams, fresh._children = seed, 0, 0
+    fresh.spent = Spent()
+    return fresh
+
+
+def next_stream(backend: Backend) -> int:
+    """Return the number of a stream of shots that nothing on this backend has used."""
+    with process_lock("streams"):
+        stream, backend._streams = backend._streams, backend._streams + 1
+    return stream
 
 
 def job_runner(backend: Backend) -> JobRunner:

@@ -8,9 +8,8 @@ from functools import partial
 import pennylane as qml
 
 from hybridqml._inputs import Array
-from hybridqml._locks import process_lock
 from hybridqml.backend.circuit import Circuit
-from hybridqml.backend.options import Backend, check_backend, spend
+from hybridqml.backend.options import Backend, check_backend, next_stream, spend
 from hybridqml.backend.qiskit.export import Tally, tally_of, to_qasm
 from hybridqml.backend.qiskit.mitigation import UNTRUSTED
 from hybridqml.backend.seeds import Stream, draw_counts
@@ -27,9 +26,7 @@ class Sampler(Stream):
         backend = check_backend(backend)
         self.backend = backend
         self.shots = backend.shots
-        with process_lock("streams"):
-            stream, backend._streams = backend._streams, backend._streams + 1
-        super().__init__(backend.seed, stream)
+        super().__init__(backend.seed, next_stream(backend))
 
     @property
     def target(self) -> Target:

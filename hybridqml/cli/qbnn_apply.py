@@ -15,8 +15,7 @@ from hybridqml._files import csv_bytes, printable
 from hybridqml.cli import bits, output, qbnn_report, shared
 from hybridqml.cli.qbnn_folder import FILES
 from hybridqml.errors import InputError
-from hybridqml.qbnn import saved
-from hybridqml.qbnn.classifier import GroverClassifier
+from hybridqml.qbnn.classifier import GroverClassifier, restore
 from hybridqml.qbnn.names import listed
 from hybridqml.qbnn.tally import class_names, commonest
 from hybridqml.tables.columns import columns_named, find_column, gaps_in, one_hot, stray_text
@@ -45,7 +44,7 @@ def apply_saved(
         for source in (folder, *(folder / name for name in FILES)):
             output.protect(str(source), [out])
         output.check_writable(out, is_folder=False)
-    about = saved.restore(model := GroverClassifier(), folder)
+    about = restore(model := GroverClassifier(), folder)
     if about.get("is_finished") is False:
         output.say(f"Note: {folder} is from a run that was interrupted.")
     table, problems = open_table(data, reading)

@@ -78,12 +78,12 @@ def save(
     import torch
 
     from hybridqml._random import despite_interrupts
-    from hybridqml.qbnn import saved
+    from hybridqml.qbnn.classifier import to_bytes
 
     usual = commonest(examples.part(held_out=False)[1])[0]
     about: dict[str, Any] = {"target_names": target_names(examples), "commonest_class": usual}
     about["names_as_written"] = True
-    files = {_CLASSIFIER: saved.to_bytes(model, is_finished=is_finished, **about), **plots}
+    files = {_CLASSIFIER: to_bytes(model, is_finished=is_finished, **about), **plots}
     if model.network is not None:
         (voter,) = model._voters
         torch.save(voter.network.state_dict(), file := io.BytesIO())

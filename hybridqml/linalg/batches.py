@@ -23,8 +23,9 @@ from hybridqml._inputs import (
 from hybridqml.backend import together
 from hybridqml.errors import HybridQMLError, InputError
 from hybridqml.linalg import gradients
+from hybridqml.linalg.following import frozen
 from hybridqml.linalg.results import Resources, Solution
-from hybridqml.linalg.solver import Solver
+from hybridqml.linalg.solver import Solver, backward_of, warm_up
 from hybridqml.linalg.structures.reading import tensors_in
 
 Result = TypeVar("Result")
@@ -109,23 +110,21 @@ def solve_all(prepare: Callable[..., Solver], b: Operand, *matrix: Operand) -> S
     """
     batch, matrices = batch_of(*matrix, b), batch_of(*matrix)
     with torch.no_grad():
-        prepared = for_each(matrices, lambda at: prepare(*(o.plain(at) for o in matrix))._frozen())
+        prepared = for_each(matrices, lambda at: frozen(prepare(*(o.plain(at) for o in matrix))))
         distinct: Any = np.array(prepared, object).reshape(matrices)
         solvers: Any = np.broadcast_to(distinct, batch)
         if math.prod(matrices) < math.prod(batch):  # or each of its systems would do this
-            for_each(matrices, lambda at: distinct[at]._inverter.warm_up())
+            for_each(matrices, lambda at: warm_up(distinct[at]))
         found = for_each(batch, lambda at: solvers[at].solve(b[at]))
     solution, inputs = _joined(found, batch), [b, *matrix]
     tensors = [next(iter(tensors_in(each.value)), None) for each in inputs]
     if not any(wanted := list(map(gradients.needs_grad, tensors))):
         return solution
-    rhs = {at: solvers[at]._right_side(b[at]) for at in np.ndindex(batch)}
     x = as_numbers(solution.x, "x")
+    backward = {at: backward_of(solvers[at], b[at], x[at], wanted) for at in np.ndindex(batch)}
 
     def pull_back(gradient: Array) -> list[Array | None]:
-        parts = for_each(
-            batch, lambda at: solvers[at]._pull_back(rhs[at], x[at], wanted, gradient[at])
-        )
+        parts = for_each(batch, lambda at: backward[at](gradient[at]))
         return [
             _summed([each[slot] for each in parts], operand, batch) if wanted[slot] else None
             for slot, operand in enumerate(inputs)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import torch
 
@@ -23,6 +23,7 @@ from hybridqml.linalg.structures.structure import Structure
 from hybridqml.linalg.structures.views import View
 
 Value = TypeVar("Value")
+AnyFollower = TypeVar("AnyFollower", bound="Follower")
 
 _FIX = "Build the solver anew in each forward pass, or detach A to keep it as it was."
 
@@ -125,11 +126,12 @@ class Follower(ABC):
     def _needs_grad(self) -> bool:
         return bool(self._source and self._source.is_trained and torch.is_grad_enabled())
 
-    def _frozen(self) -> Self:
-        """Return a solver that stays with the present matrix, as a backward pass needs."""
-        frozen = copy.copy(self)
-        frozen._source, frozen._values = None, ()
-        return frozen
+
+def frozen(solver: AnyFollower) -> AnyFollower:
+    """Return a copy that stays with the present matrix, as a backward pass needs."""
+    fixed = copy.copy(solver)
+    fixed._source, fixed._values = None, ()
+    return fixed
 
 
 def _leaves_behind(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:

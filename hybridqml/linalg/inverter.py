@@ -133,13 +133,13 @@ class Inverter(ABC):
     def warm_up(self) -> None:
         """Run whatever all experiments share."""
         if self.sampler.target.is_ideal:
-            self._shortcut()
+            self.shortcut()
 
-    def _shortcut(self) -> Block:
+    def shortcut(self) -> Block:
         """Return the block with the same accepted branch that is quickest to simulate."""
         return self.block
 
-    def _cost(self, design: Design, passes: int, shots: int) -> Resources:
+    def cost(self, design: Design, passes: int, shots: int) -> Resources:
         """Return the resources of one circuit."""
         circuit, clock = design(self.block).circuit(passes), self.block.clock_qubits
         return Resources(
@@ -156,9 +156,9 @@ class Inverter(ABC):
         def run(design: Design, exact: Array, passes: int, shots: int | None) -> Outcome:
             shots = shots or self.sampler.shots
             frequencies = self._draw_amplified(exact, passes, shots)
-            return Outcome(frequencies, shots, self._cost(design, passes, shots or 0))
+            return Outcome(frequencies, shots, self.cost(design, passes, shots or 0))
 
-        short = [design(self._shortcut()) for design in designs]
+        short = [design(self.shortcut()) for design in designs]
         found = zip(
             designs, short, self.sampler.exact_all([e.circuit() for e in short]), strict=True
         )
@@ -171,7 +171,7 @@ class Inverter(ABC):
         readings = self.sampler.read([each.circuit(passes) for each in experiments], shots)
         outcomes = []
         for design, experiment, read in zip(designs, experiments, readings, strict=True):
-            cost = replace(self._cost(design, passes, read.spent), circuits=read.circuits)
+            cost = replace(self.cost(design, passes, read.spent), circuits=read.circuits)
             outcomes.append(
                 Outcome(experiment.accepted(read.frequencies), read.shots, cost, read.doubt)
             )

@@ -53,7 +53,8 @@ class RotationInverter(EmbeddedInverter):
         other._parts = values, right, left
         return other
 
-    def _cost(self, design: Design, passes: int, shots: int) -> Resources:
+    def cost(self, design: Design, passes: int, shots: int) -> Resources:
+        """Return the resources of one circuit, with the polynomial's degree."""
         circuit = design(self.block).circuit(passes)
         tally = partial(self.sampler.tally, circuit)
         return Resources(circuit.qubits, 0, 1, shots, passes, tally, self._polynomial.degree)

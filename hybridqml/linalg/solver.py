@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Literal, overload
@@ -31,7 +31,7 @@ from hybridqml.circuits.overlap import swap_circuit
 from hybridqml.circuits.states import prepare
 from hybridqml.errors import InputError, LimitError
 from hybridqml.linalg import gradients, readout
-from hybridqml.linalg.following import Current, Follower
+from hybridqml.linalg.following import Current, Follower, frozen
 from hybridqml.linalg.inverter import MAX_PASSES, Design, Inverter, Outcome, check_tol
 from hybridqml.linalg.readout import Column
 from hybridqml.linalg.results import Resources, Solution
@@ -185,7 +185,7 @@ class Solver(Follower):
     def resources(self, b: ArrayLike, point: ArrayLike = None) -> Resources:
         """Count the qubits and gates of `circuit(b, point)`, without running it."""
         self._follow()
-        return self._inverter._cost(self._design(self._right_side(b), point), 1, 0)
+        return self._inverter.cost(self._design(self._right_side(b), point), 1, 0)
 
     def load(self, b: ArrayLike, system: Wires) -> None:
         """Prepare the normalised b on `system_qubits` wires in |0…0⟩, inside your own QNode."""
@@ -324,9 +324,7 @@ class Solver(Follower):
     def _attach(self, x: Array, b: ArrayLike, rhs: Array) -> torch.Tensor:
         tensors = tensors_in(self._source.now()) if self._source and self._needs_grad else []
         wanted = [True, gradients.needs_grad(*tensors)]
-        return gradients.measured(
-            x, partial(self._frozen()._pull_back, rhs, x, wanted), b, *tensors
-        )
+        return gradients.measured(x, partial(frozen(self)._pull_back, rhs, x, wanted), b, *tensors)
 
     def _pull_back(
         self, rhs: Array, x: Array, wanted: Sequence[bool], gradient: Array
@@ -364,6 +362,18 @@ class Solver(Follower):
 
     def _dtype_sources(self, *inputs: ArrayLike) -> tuple[ArrayLike, ...]:
         return (self._dtype_witness, *inputs)
+
+
+def warm_up(solver: Solver) -> None:
+    """Do now the work that all of a solver's right-hand sides share."""
+    solver._inverter.warm_up()
+
+
+def backward_of(
+    solver: Solver, b: ArrayLike, x: Array, wanted: Sequence[bool]
+) -> Callable[[Array], list[Array | None]]:
+    """Return the function from the gradient of x to the `wanted` ones of b, A and a ridge."""
+    return partial(solver._pull_back, solver._right_side(b), x, wanted)
 
 
 def check_rows(rows: int, b: ArrayLike, ndim: tuple[int, ...] = (1, 2)) -> None:

@@ -36,7 +36,7 @@ from hybridqml.linalg.hhl.textbook import TextbookInverter
 from hybridqml.linalg.inverter import Design, Inverter
 from hybridqml.linalg.results import Resources
 from hybridqml.optim.history import DistanceHistory, Measurement
-from hybridqml.optim.least_squares import LeastSquares
+from hybridqml.optim.least_squares import LeastSquares, data_shape
 from hybridqml.optim.problem import Problem, Quadratic
 from hybridqml.optim.problem_scheduler import ProblemScheduler
 from hybridqml.optim.progress import FreezeWatch
@@ -309,7 +309,7 @@ class QuantumAdaptiveLR(ProblemScheduler):
         problem, shape = self._problem, quadratic.matrix.shape
         if self._is_textbook and isinstance(problem, LeastSquares):
             with suppress(InputError):  # a singular system has only a best fit
-                if shape[0] == shape[1] == problem._samples == problem._features:
+                if shape[0] == shape[1] and shape == data_shape(problem):
                     return embed_square(quadratic.matrix, quadratic.precision)
         return super()._embedding_of(quadratic)
 

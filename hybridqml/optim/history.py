@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,10 +47,6 @@ class BaseHistory(list[Entry]):
     _entry: ClassVar[type[Any]]
     _value_label: ClassVar = "length of w − w* along the step"
     _is_by_group: ClassVar = False
-
-    @classmethod
-    def _from_dicts(cls, entries: list[dict[str, Any]]) -> Self:
-        return cls(cls._entry(**entry) for entry in entries)
 
     def __repr__(self) -> str:
         return (
@@ -128,3 +124,8 @@ class DistanceHistory(History):
     """The same, for `QuantumAdaptiveLR`."""
 
     _value_label = "distance to the solution"
+
+
+def history_from(kind: type[BaseHistory[Any]], entries: list[dict[str, Any]]) -> Any:
+    """Return a history of this kind, from the entries in a checkpoint."""
+    return kind(kind._entry(**entry) for entry in entries)

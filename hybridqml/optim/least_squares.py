@@ -205,3 +205,8 @@ def _sliceable(value: ArrayLike) -> ArrayLike:
     if isinstance(value, torch.Tensor):
         return value.to_dense()
     return getattr(value, "iloc", value)
+
+
+def data_shape(problem: LeastSquares) -> tuple[int, int]:
+    """Return the rows and columns of the X that a problem was given."""
+    return problem._samples, problem._features

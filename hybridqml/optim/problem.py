@@ -71,6 +71,11 @@ class Problem(ABC):
         """Return the model at the present weights. `caution` scales any damping."""
 
 
+def linearise(problem: Problem, slots: Sequence[Slot], caution: float) -> Quadratic:
+    """Return a problem's model at the present weights. `caution` scales any damping."""
+    return problem._linearise(slots, caution)
+
+
 def to_array(tensor: torch.Tensor) -> Array:
     """Return a tensor's values in float64."""
     return tensor.detach().to_dense().to("cpu", torch.float64).numpy()

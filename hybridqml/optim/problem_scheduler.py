@@ -17,7 +17,7 @@ from hybridqml.linalg.hhl.inverter import ClockInverter, EmbeddedInverter
 from hybridqml.linalg.shortest import inverter_for
 from hybridqml.optim.hhl import hhl_settings
 from hybridqml.optim.history import History
-from hybridqml.optim.problem import USE_LAYERWISE, Problem, Quadratic, Slot
+from hybridqml.optim.problem import USE_LAYERWISE, Problem, Quadratic, Slot, linearise
 from hybridqml.optim.scheduler import QuantumScheduler
 
 # These add their decay to the gradient. Others, such as Muon and Adafactor, shrink the weights.
@@ -87,7 +87,7 @@ class ProblemScheduler(QuantumScheduler):
         if not (trained and all(tensor.isfinite().all() for tensor in trained)):
             return None
         try:
-            return self._problem._linearise(slots, caution)
+            return linearise(self._problem, slots, caution)
         except FloatingPointError:
             return None
 

@@ -14,7 +14,7 @@ from torch.optim.lr_scheduler import LRScheduler
 from hybridqml.backend import Backend, Sampler
 from hybridqml.errors import InputError, warn_accuracy
 from hybridqml.optim import rates
-from hybridqml.optim.history import BaseHistory
+from hybridqml.optim.history import BaseHistory, history_from
 from hybridqml.optim.replicas import check_whole, on_first_rank
 from hybridqml.optim.response import delay_of
 from hybridqml.optim.steps import Closure, Steps
@@ -99,7 +99,7 @@ class QuantumScheduler(LRScheduler):
         """Resume from `state_dict()`. Load the optimizer's state too, before or after."""
         self._check_checkpoint(state_dict)
         try:
-            history = self._history_kind._from_dicts(state_dict["history"])
+            history = history_from(self._history_kind, state_dict["history"])
             key = [int(part) for part in state_dict["sampler_key"]]
             base, last = (self._like_rates(state_dict[name]) for name in ("base_lrs", "last_lr"))
             counts = [int(state_dict[n]) for n in ("last_epoch", "step_count", "sampler_position")]

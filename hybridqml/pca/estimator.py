@@ -26,7 +26,7 @@ from hybridqml._inputs import (
     shape_of,
     whole_number,
 )
-from hybridqml.backend import Backend, Sampler, check_backend
+from hybridqml.backend import Backend, Sampler, check_backend, with_seed
 from hybridqml.errors import HybridQMLError, InputError, argument
 from hybridqml.pca.analysis import analyse, moments_of
 from hybridqml.pca.density import check_features, check_square, density_of
@@ -249,9 +249,9 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """Start afresh. scikit-learn expects a fit to leave its parameters alone, and to repeat."""
         backend, state = check_backend(self.backend), self.random_state
         if state is None:
-            return Sampler(backend._reseeded(backend.seed))
+            return Sampler(with_seed(backend, backend.seed))
         with own_errors():
-            return Sampler(backend._reseeded(int(check_random_state(state).randint(2**31 - 1))))
+            return Sampler(with_seed(backend, int(check_random_state(state).randint(2**31 - 1))))
 
     def _wanted(self, most: int) -> tuple[int, float | None]:
         """Return the most components to keep, and the share of variance at which to stop."""

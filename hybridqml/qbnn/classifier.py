@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 from typing import Any, Self
@@ -18,16 +19,17 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hybridqml._files import write_atomically
 from hybridqml._inputs import Array, ArrayLike, shape_of, whole_number
 from hybridqml._progress import progress_bar
-from hybridqml.backend import Backend, check_backend
+from hybridqml.backend import Backend, check_backend, with_seed
 from hybridqml.errors import InputError
 from hybridqml.qbnn import saved
 from hybridqml.qbnn.names import in_order, names_of
 from hybridqml.qbnn.network import BinaryNetwork, as_bits
 from hybridqml.qbnn.tally import commonest
 from hybridqml.qbnn.trainer import GroverTrainer
-from hybridqml.qbnn.voters import given_voter, pair_voter
+from hybridqml.qbnn.voters import Voter, given_voter, pair_voter
 
 _FEW_COLUMNS = 16  # past this, three inputs per column would make the search slow
+_PLAIN_OPTIONS = ("block", "n_cuts", "binarize", "start", "method", "layout")
 
 
 class GroverClassifier(ClassifierMixin, BaseEstimator):
@@ -141,12 +143,12 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
     def save(self, path: str | Path) -> None:
         """Write what `predict` needs to a JSON file. The backend and `results_` are left out."""
         check_is_fitted(self)
-        write_atomically({Path(path): saved.to_bytes(self)})
+        write_atomically({Path(path): to_bytes(self)})
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
         """Open what `save` wrote, or a folder that `hybridqml qbnn --out` wrote."""
-        saved.restore(model := cls(), path)
+        restore(model := cls(), path)
         return model
 
     def _prepare(
@@ -196,7 +198,7 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
         if self.random_state is not None:
             with _as_input_errors():
                 seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        backend, count = backend._reseeded(seed), len(self._voters)
+        backend, count = with_seed(backend, seed), len(self._voters)
         options: dict[str, Any] = {"method": self.method, "layout": self.layout}
         options |= {"block": self.block, "start": self.start}
         children = backend.spawn(count) if count > 1 else [backend]
@@ -221,8 +223,8 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
             classes = np.unique(y)
         if len(classes) < 2:
             raise InputError("y holds only 1 class. Give rows of at least two classes.")
-        self.classes_, order = classes, np.argsort(classes)
-        return np.asarray(order[np.searchsorted(classes, y, sorter=order)])
+        self.classes_ = classes
+        return class_indices(y, classes)
 
     def _check_options(self) -> list[int]:
         """Return the sizes of the hidden layers."""
@@ -257,6 +259,82 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
                 f"y has {len(self.classes_)} classes, but the network has {outputs} output(s). "
                 "Give it one output per class, or leave out network."
             )
+
+
+def prepare_fit(
+    model: GroverClassifier, X: ArrayLike, y: ArrayLike, classes: Array | None
+) -> Callable[[], None]:
+    """Build the untrained networks, and return a function that trains them.
+
+    Unlike `fit`, it leaves the best weights so far in the model on Ctrl-C. `classes` gives their
+    order, and may hold some that no row has.
+    """
+    return partial(model._train, *model._prepare(X, y, classes))
+
+
+def voters_of(model: GroverClassifier) -> list[Voter]:
+    """Return a fitted classifier's networks, each with its inputs and its classes."""
+    return model._voters
+
+
+def class_indices(y: Array, classes: Array) -> Array:
+    """Return each label's place among the classes."""
+    order = np.argsort(classes)
+    return np.asarray(order[np.searchsorted(classes, y, sorter=order)])
+
+
+def to_bytes(model: GroverClassifier, **extra: Any) -> bytes:
+    """Return the content of a classifier's file, with any `extra` fields."""
+    names = getattr(model, "feature_names_in_", None)
+    content = {
+        **extra,
+        "features": model.n_features_in_,
+        "feature_names": names,
+        "classes": model.classes_,
+        "options": {name: getattr(model, name) for name in ("hidden_layer_sizes", *_PLAIN_OPTIONS)},
+        "is_own_network": model.network is not None,
+        "networks": [saved.entry_of(voter) for voter in model._voters],
+    }
+    return saved.encode(content)
+
+
+def restore(model: GroverClassifier, path: str | Path) -> dict[str, Any]:
+    """Make a new classifier the one in a file or a folder, and return the file's fields."""
+    with saved.reading(path) as content:
+        _fill(model, content)
+    return content
+
+
+def _fill(model: GroverClassifier, content: dict[str, Any]) -> None:
+    options, names = content["options"], content["feature_names"]
+    model.set_params(**{name: options[name] for name in _PLAIN_OPTIONS})
+    model.hidden_layer_sizes = tuple(np.atleast_1d(options["hidden_layer_sizes"]).tolist())
+    model.classes_, model.n_features_in_ = np.array(content["classes"]), int(content["features"])
+    model._voters = [saved.voter_from(entry) for entry in content["networks"]]
+    if names is not None:
+        if len(names) != model.n_features_in_ or not all(isinstance(n, str) for n in names):
+            raise ValueError("the features' names do not fit")
+        model.feature_names_in_ = np.array(names, dtype=object)
+    for voter in model._voters:
+        if not (
+            all(0 <= index < len(model.classes_) for index in voter.classes)
+            and all(0 <= index < model.n_features_in_ for index in voter.columns)
+            and len(voter.classes) in (0, max(2, voter.network.layers[-1]))
+        ):
+            raise ValueError("a network's classes or columns do not fit")
+    first = model._voters[0].network
+    if content["is_own_network"]:
+        model.network = first
+        if names is not None:
+            first.feature_names = tuple(names[index] for index in model._voters[0].columns)
+    # A trial row makes any other damage show now, and not later on the user's rows.
+    model.predict(_trial_row(model, names))
+
+
+def _trial_row(model: GroverClassifier, names: list[str] | None) -> Any:
+    import pandas as pd
+
+    return pd.DataFrame(np.zeros((1, model.n_features_in_)), columns=names)
 
 
 @contextmanager

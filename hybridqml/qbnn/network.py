@@ -7,7 +7,7 @@ import math
 import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -139,13 +139,15 @@ class BinaryNetwork(torch.nn.Module):
 
     def forward(self, X: ArrayLike) -> torch.Tensor:
         """Return the outputs as 0 and 1, for one row or a batch of 0/1, boolean or ±1 inputs."""
-        outputs = self._predict(self._features(X, (1, 2)), self.weights.numpy(force=True))
+        outputs = forward_pass(
+            self._neurons, self._features(X, (1, 2)), self.weights.numpy(force=True)
+        )
         return torch.tensor(outputs, dtype=torch.get_default_dtype(), device=self.weights.device)
 
     def evaluate(self, X: ArrayLike, y: ArrayLike) -> Evaluation:
         """Return the accuracy and the confusion matrix on labelled rows."""
-        features, labels = self._samples(X, y)
-        outputs = self._predict(features, self.weights.numpy(force=True))
+        features, labels = checked_samples(self, X, y)
+        outputs = forward_pass(self._neurons, features, self.weights.numpy(force=True))
         correct = int((outputs == labels).all(axis=1).sum())
         confusion = np.bincount((2 * labels + outputs).ravel(), minlength=4).reshape(2, 2)
         accuracy, plain = correct / len(labels), commonest(labels)[1] / len(labels)
@@ -167,15 +169,6 @@ class BinaryNetwork(torch.nn.Module):
         shape = [[_described(neuron) for neuron in layer] for layer in self._neurons]
         return torch.tensor([_UNNAMED_VERSION, zlib.crc32(repr((self.layers, shape)).encode())])
 
-    def _predict(self, values: Array, weights: Array, layers: Layers | None = None) -> Array:
-        for layer in self._neurons if layers is None else layers:
-            outputs = [n.fires(n.differences(values, weights).sum(axis=-1)) for n in layer]
-            values = np.stack(outputs, axis=-1)
-        return values
-
-    def _correct(self, features: Array, labels: Array, weights: Array) -> int:
-        return int((self._predict(features, weights) == labels).all(axis=1).sum())
-
     def _features(self, X: ArrayLike, ndim: tuple[int, ...], by_name: bool = True) -> Array:
         features = as_bits(in_order(X, self.feature_names) if by_name else X, "X", ndim)
         if features.shape[-1] != self.layers[0]:
@@ -184,17 +177,6 @@ class BinaryNetwork(torch.nn.Module):
                 "They must match."
             )
         return features
-
-    def _samples(self, X: ArrayLike, y: ArrayLike, by_name: bool = True) -> tuple[Array, Array]:
-        features, labels = self._features(X, (2,), by_name), as_bits(y, "y", (1, 2))
-        labels = labels.reshape(len(labels), -1)
-        if labels.shape != (len(features), self.layers[-1]):
-            raise InputError(
-                f"y has {len(labels)} rows and {labels.shape[1]} columns, but X has "
-                f"{len(features)} rows and the network has {self.layers[-1]} outputs. "
-                "They must match."
-            )
-        return features, labels
 
     def _save_to_state_dict(self, destination: Any, prefix: Any, keep_vars: Any) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -226,6 +208,51 @@ class BinaryNetwork(torch.nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         if f"{prefix}weights" in state_dict:
             self.feature_names = names
+
+
+def neurons_of(network: BinaryNetwork) -> Layers:
+    """Return a network's neurons, layer by layer."""
+    return network._neurons
+
+
+def set_activations(
+    network: BinaryNetwork, switches_at: Sequence[Sequence[Sequence[int] | None]]
+) -> None:
+    """Give each neuron the counts at which its output switches. `None` leaves one as it is."""
+    for layer, switches in zip(network._neurons, switches_at, strict=True):
+        layer[:] = [
+            neuron if edges is None else replace(neuron, activation=tuple(edges))
+            for neuron, edges in zip(layer, switches, strict=True)
+        ]
+    network.signature = network._signed()
+
+
+def checked_samples(
+    network: BinaryNetwork, X: ArrayLike, y: ArrayLike, by_name: bool = True
+) -> tuple[Array, Array]:
+    """Return the rows and their labels as booleans, if they fit the network."""
+    features, labels = network._features(X, (2,), by_name), as_bits(y, "y", (1, 2))
+    labels = labels.reshape(len(labels), -1)
+    if labels.shape != (len(features), network.layers[-1]):
+        raise InputError(
+            f"y has {len(labels)} rows and {labels.shape[1]} columns, but X has "
+            f"{len(features)} rows and the network has {network.layers[-1]} outputs. "
+            "They must match."
+        )
+    return features, labels
+
+
+def forward_pass(layers: Layers, values: Array, weights: Array) -> Array:
+    """Return the outputs of the last of these layers, for the inputs of the first."""
+    for layer in layers:
+        outputs = [n.fires(n.differences(values, weights).sum(axis=-1)) for n in layer]
+        values = np.stack(outputs, axis=-1)
+    return values
+
+
+def count_correct(layers: Layers, features: Array, labels: Array, weights: Array) -> int:
+    """Return the number of rows on which every output is right."""
+    return int((forward_pass(layers, features, weights) == labels).all(axis=1).sum())
 
 
 def _decoded(text: torch.Tensor | None, inputs: int) -> tuple[str, ...] | None:

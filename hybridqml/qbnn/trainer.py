@@ -15,7 +15,7 @@ from hybridqml.errors import InputError, LimitError, argument, muted, warn_accur
 from hybridqml.qbnn.layouts.compact import Compact
 from hybridqml.qbnn.layouts.textbook import Textbook
 from hybridqml.qbnn.names import names_of
-from hybridqml.qbnn.network import BinaryNetwork
+from hybridqml.qbnn.network import BinaryNetwork, checked_samples, count_correct, neurons_of
 from hybridqml.qbnn.oracle import METHODS, Oracle
 from hybridqml.qbnn.resources import GroverResources, count_resources, is_buildable
 from hybridqml.qbnn.search import Search, blocks_of
@@ -119,7 +119,7 @@ class GroverTrainer:
         if self._layout == "textbook" and (block or start == "swap"):
             raise InputError("The thesis's circuit cannot hold weights. " + _USE_COMPACT + ".")
         if start:
-            check_start(net._neurons, start)
+            check_start(neurons_of(net), start)
         self._sampler = Sampler(backend)
 
     def __repr__(self) -> str:
@@ -159,7 +159,7 @@ class GroverTrainer:
         names, known = names_of(X), self.net.feature_names
         # The same columns keep their inputs, which wiring and earlier weights refer to.
         is_known = names is not None and known is not None and sorted(names) == sorted(known)
-        features, labels = self.net._samples(X, y, by_name=is_known)
+        features, labels = checked_samples(self.net, X, y, by_name=is_known)
         names = known if is_known else names
         allowed = real_number(failure_probability, "failure_probability", 1e-100, 0.5)
         search, pool = self._begin(features, labels, allowed)
@@ -215,11 +215,11 @@ class GroverTrainer:
         self._runnable(self._oracle(X, y, weights, searched[: self._block]))
         if self._start:
             backend = self._sampler.backend
-            weights, pool = measured_start(self.net._neurons, X, y, self._start, backend)
+            weights, pool = measured_start(neurons_of(self.net), X, y, self._start, backend)
         elif self._block and not weights.any():
             # At zero a neuron is often so far from its threshold that no block changes anything.
             weights = self._sampler.generator().integers(2, size=len(weights))
-        score = partial(self.net._correct, X, y)
+        score = partial(count_correct, neurons_of(self.net), X, y)
         correct = score(weights) if self._start or self._block else -1
         return Search(score, len(X), allowed, weights, correct), pool
 
@@ -239,7 +239,7 @@ class GroverTrainer:
         return TrainingResult(*found, bound, is_local, search.searches, search.qubits, plain)
 
     def _oracle(self, X: Array, y: Array, weights: Array, free: Array) -> Oracle:
-        neurons, register = self.net._neurons, self._register or len(X).bit_length()
+        neurons, register = neurons_of(self.net), self._register or len(X).bit_length()
         if self._layout == "textbook":
             return Oracle(Textbook(neurons, register), X, y, self._method)
         return Oracle(Compact(neurons, register, weights, free.tolist()), X, y, self._method)
@@ -247,7 +247,7 @@ class GroverTrainer:
     def _first_oracle(self, X: ArrayLike, y: ArrayLike) -> Oracle:
         weights = self.net.weights.numpy(force=True)
         free = np.arange(len(weights))[: self._block]
-        return self._oracle(*self.net._samples(X, y), weights, free)
+        return self._oracle(*checked_samples(self.net, X, y), weights, free)
 
     def _full_circuit(
         self, X: ArrayLike, y: ArrayLike, min_correct: int | None, iterations: int

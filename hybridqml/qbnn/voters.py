@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybridqml._inputs import Array
-from hybridqml.qbnn.network import BinaryNetwork, as_bits
+from hybridqml.qbnn.network import BinaryNetwork, as_bits, forward_pass, neurons_of
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Voter:
     def margins(self, X: Array) -> Array:
         """Return how far each output is past firing, as a share of its inputs. It is never 0."""
         values, weights = self.bits(X), self.network.weights.numpy(force=True)
-        *hidden, last = self.network._neurons
-        values = self.network._predict(values, weights, hidden)
+        *hidden, last = neurons_of(self.network)
+        values = forward_pass(hidden, values, weights)
         margins = []
         for neuron in last:
             counts = neuron.differences(values, weights).sum(axis=-1)

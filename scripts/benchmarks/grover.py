@@ -14,6 +14,7 @@ import hybridqml as hq
 from benchmarks.measure import Log, peak_gib, timed
 from hybridqml._plotting import new_figure
 from hybridqml.data.bundled import NETWORKS
+from hybridqml.qbnn.network import neurons_of
 
 
 def edges(log: Log) -> None:
@@ -131,7 +132,7 @@ def _best_by_trying_all(net: hq.BinaryNetwork, X: object, y: object) -> int:
         torch.arange(2 ** len(net.weights))[:, None],
         list(torch.tensor(np.asarray(X)).T.bool()),
     )
-    for layer in net._neurons:
+    for layer in neurons_of(net):
         sums = [
             sum(
                 (values[i] ^ (strings >> w & 1).bool()).to(torch.int8)

@@ -14,6 +14,7 @@ from sklearn import metrics
 import hybridqml as hq
 from hybridqml.backend import Sampler
 from hybridqml.circuits.gates import hadamards
+from hybridqml.qbnn.network import checked_samples
 from hybridqml.qbnn.search import plan_rounds
 
 SHAPES = [[5, 1], [3, 2, 1], [2, 3, 1], [3, 2], [2, 2, 2], [2, 2, 1, 1]]
@@ -40,7 +41,7 @@ def test_its_phases_are_the_exhaustive_ones_and_its_work_qubits_end_at_zero(seed
     strings[:, free] = all_bits(len(free))
     scores = scores[strings @ 2 ** np.arange(size)[::-1]]
     threshold = max(int(rng.choice(scores)), 1)
-    oracle = hq.GroverTrainer(net)._oracle(*net._samples(X, y), held, free)
+    oracle = hq.GroverTrainer(net)._oracle(*checked_samples(net, X, y), held, free)
 
     @qml.qnode(Sampler(None).target.device(oracle.layout.qubits))
     def marked_state():

@@ -63,7 +63,8 @@ class ClockInverter(EmbeddedInverter):
         """The full block."""
         return self._block
 
-    def _shortcut(self) -> Block:
+    def shortcut(self) -> Block:
+        """Return the block that has one measured gain for each eigenvector, and no clock."""
         self._gains = self._gains or self._measure_gains()
         return self._gains
 
@@ -120,11 +121,11 @@ class _WithFactor(Inverter):
     def block(self) -> Block:
         return Reduced(self._reflections, self._inner.block)
 
-    def _shortcut(self) -> Block:
-        return Reduced(self._reflections, self._inner._shortcut())
+    def shortcut(self) -> Block:
+        return Reduced(self._reflections, self._inner.shortcut())
 
-    def _cost(self, design: Design, passes: int, shots: int) -> Resources:
-        return self._inner._cost(lambda _: design(self.block), passes, shots)
+    def cost(self, design: Design, passes: int, shots: int) -> Resources:
+        return self._inner.cost(lambda _: design(self.block), passes, shots)
 
 
 def with_factor_in_circuit(inverter: EmbeddedInverter) -> Inverter | None:

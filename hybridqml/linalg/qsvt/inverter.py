@@ -103,7 +103,8 @@ class PolynomialInverter(Inverter):
         qubits, degree = build(self._stand_in(1)).qubits, self.polynomial.degree
         return Resources(qubits, 0, 1, 0, 1, partial(self._tally, build), degree)
 
-    def _cost(self, design: Design, passes: int, shots: int) -> Resources:
+    def cost(self, design: Design, passes: int, shots: int) -> Resources:
+        """Return the resources of one circuit, from `count`."""
         counted = self.count(partial(_circuit_around, design, passes))
         return replace(counted, shots=shots, passes=passes)
 

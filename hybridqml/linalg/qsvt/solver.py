@@ -19,7 +19,7 @@ from hybridqml._inputs import (
     real_number,
     refuse_gradient,
 )
-from hybridqml.backend import Backend, Circuit, Sampler
+from hybridqml.backend import Backend, Circuit, Sampler, with_seed
 from hybridqml.circuits import experiments
 from hybridqml.circuits.encodings.combination import Encoding
 from hybridqml.circuits.gates import Wire, Wires, check_registers
@@ -302,7 +302,7 @@ def simulable_qsvt(
     """
     # The shape alone can rule it out, before A is read. A copy leaves the user's shots alone.
     fewest = qubits_for(matrix_shape(A, "A")[0]) + 3
-    Sampler(backend._reseeded(0)).require(fewest, "Even the smallest QSVT of A", COUNT_INSTEAD)
+    Sampler(with_seed(backend, 0)).require(fewest, "Even the smallest QSVT of A", COUNT_INSTEAD)
     solver = QSVT.__new__(QSVT)
     solver._deepest_search, solver._must_run = deepest_search, must_run
     QSVT.__init__(solver, A, backend=backend, **options)
