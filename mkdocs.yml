@@ -5,46 +5,49 @@ theme:
 nav:
   - index.md
   - Tutorial:
-      - 1. Train a circuit: notebooks/7-variational.ipynb
-      - 2. Train a hybrid model: notebooks/9-hybrid-model.ipynb
-      - 3. Read digits with 16 qubits: notebooks/11-digits.ipynb
-      - 4. A molecule on a budget: notebooks/12-molecule.ipynb
-      - 5. Rates for any model: notebooks/0-any-model.ipynb
-      - 6. The thesis's scheduler: notebooks/1-scheduler.ipynb
-      - 7. A rule of your own: notebooks/8-own-rule.ipynb
-      - 8. HHL, stage by stage: notebooks/2-hhl.ipynb
-      - 9. Regression by HHL: notebooks/3-regression.ipynb
-      - 10. Structured systems: notebooks/6-structured.ipynb
-      - 11. Noise and devices: notebooks/10-noise-and-devices.ipynb
-      - 12. Grover search: notebooks/4-edge-detector.ipynb
-      - 13. Quantum PCA: notebooks/5-pca.ipynb
-  - Guides:
+      - 1. Train a circuit: notebooks/01-train-a-circuit.ipynb
+      - 2. Train a hybrid model: notebooks/02-train-a-hybrid-model.ipynb
+      - 3. Read digits with 16 qubits: notebooks/03-read-digits-with-16-qubits.ipynb
+      - 4. A molecule on a budget: notebooks/04-molecule-on-a-budget.ipynb
+      - 5. Noise and devices: notebooks/05-noise-and-devices.ipynb
+      - 6. Rates for any model: notebooks/06-rates-for-any-model.ipynb
+      - 7. The thesis's scheduler: notebooks/07-schedule-a-regression.ipynb
+      - 8. A rule of your own: notebooks/08-write-your-own-rule.ipynb
+      - 9. HHL, stage by stage: notebooks/09-hhl-stage-by-stage.ipynb
+      - 10. Regression by HHL: notebooks/10-regression-by-hhl.ipynb
+      - 11. Structured systems: notebooks/11-structured-systems.ipynb
+      - 12. Grover search: notebooks/12-train-by-grover-search.ipynb
+      - 13. Quantum PCA: notebooks/13-quantum-pca.ipynb
+  - Train a circuit:
       - own-circuits.md
       - minimize.md
-      - noise.md
-      - hardware.md
       - overlap.md
+      - noise.md
+      - comparisons.md
+      - commands.md
+  - Go to hardware:
+      - hardware.md
+      - backends.md
+      - devices.md
+  - Schedule a network:
       - layerwise.md
       - schedulers.md
       - trainers.md
-      - comparisons.md
+      - rules.md
+      - files.md
+  - Solve a system:
       - solver.md
       - layers.md
       - structured.md
-      - backends.md
-      - devices.md
+  - The papers' systems:
       - binary-networks.md
       - pca.md
-      - commands.md
-      - files.md
-  - Explanation:
-      - quantum.md
-      - rules.md
       - papers.md
-      - architecture.md
   - Reference:
-      - glossary.md
+      - quantum.md
       - benchmarks.md
+      - glossary.md
+      - architecture.md
       - api.md
 hooks:
   - scripts/mkdocs_hooks.py
