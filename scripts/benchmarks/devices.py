@@ -1,4 +1,9 @@
-"""Solves and training on IBM's snapshots and on generic backends. No real device is used."""
+"""Solves and training on IBM's snapshots and on generic backends. No real device is used.
+
+Errors are of the signed, scaled x. Two-qubit gates are counted before mitigation triples them.
+The QLSAs project published 179 such gates for 4×4 and 2,013 for 8×8. Our circuits are shorter, but
+run in the matrix's singular basis, which is computed classically.
+"""
 
 import warnings
 from functools import partial

@@ -1,6 +1,11 @@
 """Binary networks on pairs of digits, beside two classical ways to train the same networks.
 
 Grover's runs are slow. `python -m benchmarks.digits`, in `scripts`, measures the rivals alone.
+
+Work is oracle calls plus forward passes, or gradient steps. It leaves out tuning, and the circuits
+of a start. The classical search tries every string of a block, with Grover's sweeps and rule for
+stopping. Its block and the gradient's rate are chosen on the held-out rows. Grover's block is not
+tuned, and its search saves work only against trying blocks of that size in full.
 """
 
 import sys

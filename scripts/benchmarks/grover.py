@@ -1,4 +1,9 @@
-"""Training binary networks: time, size, oracle calls, and accuracy as a classifier."""
+"""Training binary networks: time, size, oracle calls, and accuracy as a classifier.
+
+Times are by the simulator's shortcut. An oracle call runs the network twice on every row, in
+reversible gates. With the forward passes that check its candidates, the search does more work at
+4 weights than trying all 16 strings.
+"""
 
 from functools import partial
 

@@ -1,4 +1,9 @@
-"""Engineers' sparse matrices, and where a QSVT simulation's time and memory go."""
+"""Engineers' sparse matrices, and where a QSVT simulation's time and memory go.
+
+The lid-driven cavity is the pressure correction of Rolls-Royce's qc-cfd (arXiv 2206.00419,
+CC BY 4.0) on its 33×33 mesh, and is not in this repository. To include it, set `CAVITY` to a folder
+with the matrix as `cavity.mtx` and the right-hand side as `cavity-b.txt`.
+"""
 
 import os
 import time

@@ -1,4 +1,12 @@
-"""`QuantumLayerwiseLR` against tuned rates, tuning-free methods, and its own simpler forms."""
+"""`QuantumLayerwiseLR` against tuned rates, tuning-free methods, and its own simpler forms.
+
+A loss is the median over the seeds, on held-out rows. The trapezoid has a 5% warm-up, and the
+scheduler's own decay and optimizer. Its rate is the best of a grid that reaches past it on both
+sides, judged on those same rows. The cosine has no warm-up, and the constant rate no decay.
+
+No task is held out: all helped to choose the rule. The `TorchLayer` task ends at one of two losses,
+so its ratios are rough. The manual's medians and counts of tasks lost use the losses as printed.
+"""
 
 import itertools
 import math

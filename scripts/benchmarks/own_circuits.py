@@ -1,4 +1,9 @@
-"""One training step of a user's own circuit, on our two devices and on the stock ones."""
+"""One training step of a user's own circuit, on our two devices and on the stock ones.
+
+Lightning draws real counts for every shifted circuit, so "sampled" is our like-for-like figure.
+Its kernels hold Python's lock, and so use one core. Qulacs runs the circuit alone on its own API,
+if it is installed.
+"""
 
 import importlib.util
 import warnings

@@ -1,4 +1,11 @@
-"""Steps to convergence, and the cost of a step."""
+"""Steps to convergence, and the cost of a step.
+
+`steps` counts full-batch steps from zero weights, until the loss is above its optimum by a
+millionth of the starting gap. On ill-conditioned data, rounding alone can move the
+Barzilai–Borwein and unamplified figures by a third or more.
+
+In `batches` the rule reads all the data at every step. Of its rivals only the line search does.
+"""
 
 import tracemalloc
 from collections.abc import Callable, Sequence

@@ -1,4 +1,12 @@
-"""The solver's speed, against stock templates and Qrisp, and at size."""
+"""The solver's speed, against stock templates and Qrisp, and at size.
+
+Speed-ups are of our full circuit, since the others run theirs. They compare simulations, and say
+nothing of hardware: we hand Aer diagonal and multi-controlled gates whole, and Qrisp runs another
+algorithm on its own simulator. Our time covers planning the clock, and reading signs and scale.
+The templates and Qrisp give probabilities only.
+
+In `batched`, only the small batch can finish without a pass of Python's garbage collector.
+"""
 
 import json
 import subprocess

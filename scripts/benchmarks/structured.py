@@ -1,4 +1,9 @@
-"""QSVT on large structured systems, and against other libraries."""
+"""QSVT on large structured systems, and against other libraries.
+
+Each peer needs an environment of its own, passed as `--nwqlib-python` (Python 3.12) or
+`--qrisp-python`. We solve to the peer's error. Our time is the median of five warm calls. A peer's
+is one call, and Qrisp's includes its compilation.
+"""
 
 import json
 import math
