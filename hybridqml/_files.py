@@ -74,5 +74,7 @@ def printable(text: object) -> str:
 def _defused(cell: object) -> object:
     if not isinstance(cell, str) or _SIGNED_NUMBER.fullmatch(cell):  # -1 is no formula
         return cell
+    if cell.startswith(_FORMULA_STARTS):
+        cell = "'" + cell
     # Python quotes a cell only for the line ending in use, and a bare carriage return ends a row.
-    return "'" * cell.startswith(_FORMULA_STARTS) + cell.replace("\r", "\\r")
+    return cell.replace("\r", "\\r")

@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 _AT_ONCE = 128  # tasks; each holds its matrix's decomposition and its circuits while it waits
 
 
-class _Task(greenlet):
+class _Coroutine(greenlet):
     """One of several that run together."""
 
 
@@ -36,7 +36,7 @@ def submit(
 ) -> list[Result]:
     """Return `run(circuits)`. In a task, one call serves all requests of this `kind`."""
     task = getcurrent()
-    if not isinstance(task, _Task) or task.parent is None:
+    if not isinstance(task, _Coroutine) or task.parent is None:
         return run(circuits)
     return list(task.parent.switch(_Request(kind, run, circuits)))
 
@@ -48,16 +48,18 @@ def together(
     results: list[Result] = []
     with progress_bar(description, len(functions), unit) as bar:
         for start in range(0, len(functions), _AT_ONCE):
-            results += _in_turns([_Task(each) for each in functions[start : start + _AT_ONCE]], bar)
+            results += _in_turns(
+                [_Coroutine(each) for each in functions[start : start + _AT_ONCE]], bar
+            )
     return results
 
 
-def _in_turns(tasks: list[_Task], bar: Any) -> list[Any]:
-    results: dict[_Task, Any] = {}
-    answers: dict[_Task, tuple[Any, ...]] = dict.fromkeys(tasks, ())
+def _in_turns(tasks: list[_Coroutine], bar: Any) -> list[Any]:
+    results: dict[_Coroutine, Any] = {}
+    answers: dict[_Coroutine, tuple[Any, ...]] = dict.fromkeys(tasks, ())
     try:
         while answers:
-            waiting: dict[Hashable, dict[_Task, _Request]] = defaultdict(dict)
+            waiting: dict[Hashable, dict[_Coroutine, _Request]] = defaultdict(dict)
             for task, answer in answers.items():
                 if not answer:
                     task.gr_context = contextvars.copy_context()

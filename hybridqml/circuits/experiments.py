@@ -52,7 +52,7 @@ class _Layout:
         self.block = block
         self.clock = list(range(1, 1 + block.clock_qubits))
         self.control = 1 + block.clock_qubits
-        start = self.control + controlled
+        start = self.control + 1 if controlled else self.control
         self.qubits = start + qubits_for(len(state))
         self.data = list(range(start, self.qubits))
         self.system = self.data[-block.system_qubits :]

@@ -126,9 +126,9 @@ def read_amplitudes(
     needed: int = 0,
 ) -> tuple[Estimate[Array], Outcome]:
     """Return reference_j · y_j from interference, and the plain run that it follows."""
-    designs = [
-        partial(design, imaginary=imaginary) for imaginary in (False, True)[: 1 + is_complex]
-    ]
+    designs = [partial(design, imaginary=False)]
+    if is_complex:
+        designs.append(partial(design, imaginary=True))
     if max_passes == 1:
         alone = partial(experiments.solution, state=state)
         shift, (plain, *outcomes) = 1.0, inverter.run_together([alone, *designs])

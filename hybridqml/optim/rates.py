@@ -43,7 +43,7 @@ def own_rate(group: Group) -> float:
     return rate if left in (own, 0) else own * abs(rate / left)
 
 
-def lend(group: Group, rate: float) -> float:
+def set_for_one_step(group: Group, rate: float) -> float:
     """Give the next step this rate, times what others have made of the group's first one."""
     own, first = own_rate(group), float(group["initial_lr"])
     return _leave(group, rate * (own / first if first else 1.0), own)
@@ -56,8 +56,8 @@ def start(group: Group, rate: float, own: float) -> float:
     return _leave(group, rate, own)
 
 
-def is_lent(group: Group) -> bool:
-    """Return whether the group holds a lent rate, as it does after its checkpoint is loaded."""
+def holds_temporary_rate(group: Group) -> bool:
+    """Return whether the group holds a rate for one step, as it does after a checkpoint loads."""
     own, left = _marks(group)
     return own != left == float(group["lr"]) and not _is_shown(group)
 

@@ -46,10 +46,10 @@ class QuantumScheduler(LRScheduler):
         while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
             optimizer = inner
         if not isinstance(optimizer, Optimizer):
-            raise InputError(
-                f"optimizer must be a torch optimizer, not {type(optimizer).__name__}."
-                + _FROM_PENNYLANE * type(optimizer).__module__.startswith("pennylane")
-            )
+            message = f"optimizer must be a torch optimizer, not {type(optimizer).__name__}."
+            if type(optimizer).__module__.startswith("pennylane"):
+                message += _FROM_PENNYLANE
+            raise InputError(message)
         try:
             optimizer.register_step_pre_hook(lambda *_: None).remove()
         except AttributeError:
@@ -245,8 +245,10 @@ class QuantumScheduler(LRScheduler):
         is_fresh, first = rates.is_fresh(self.optimizer), list[float | torch.Tensor]()
         groups = self.optimizer.param_groups
         for group, rate, base in zip(groups, self._rates(), self.base_lrs, strict=True):
-            own = rate if is_fresh and not rates.is_lent(group) else float(base)
-            first.append(rates.start(group, rate if rates.is_lent(group) else own, own))
+            own = rate if is_fresh and not rates.holds_temporary_rate(group) else float(base)
+            first.append(
+                rates.start(group, rate if rates.holds_temporary_rate(group) else own, own)
+            )
         return first
 
     def _once(self, measure: Callable[[], Result]) -> Result:

@@ -296,7 +296,9 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             data = X.to_dense() if X.is_floating_point() else X.to_dense().double()
         fitted = self.mean_, self.components_, self.explained_variance_
         mean, components, variances = (as_array(part, "", (1, 2)) for part in fitted)
-        scales = np.sqrt(np.where(variances > 0, variances, 1)) ** bool(self.whiten)
+        scales = np.ones_like(variances)
+        if self.whiten:
+            scales = np.sqrt(np.where(variances > 0, variances, 1))
         return [data, *(_like(part, data) for part in (mean, components, scales))]
 
 

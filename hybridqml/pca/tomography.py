@@ -58,7 +58,7 @@ def leading_vectors(matrix: Array, count: int, shots: int | None) -> tuple[Array
     if shots is None:
         return leading, errors
     # Shots leave the directions within one peak's subspace arbitrary.
-    within = np.sqrt((leading**2).mean(axis=0)) * (count > 1)
+    within = np.sqrt((leading**2).mean(axis=0)) if count > 1 else np.zeros(leading.shape[1:])
     if count == len(values):
         return leading, errors + within
     # To first order, noise N in the matrix moves v by its part N·v outside the subspace.

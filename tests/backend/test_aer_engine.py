@@ -20,8 +20,8 @@ BATCH = np.random.default_rng(0).normal(size=(5, 3))
 @pytest.fixture
 def jobs(monkeypatch):
     """The number of rows in each of Aer's jobs."""
-    sizes, run = [], aer.Run.__call__
-    monkeypatch.setattr(aer.Run, "__call__", lambda job, t: sizes.append(len(t)) or run(job, t))
+    sizes, run = [], aer.AerRun.__call__
+    monkeypatch.setattr(aer.AerRun, "__call__", lambda job, t: sizes.append(len(t)) or run(job, t))
     return sizes
 
 

@@ -23,7 +23,7 @@ from hybridqml.backend.device.preprocess import Pipeline, memo_of, prepare, with
 from hybridqml.backend.device.selection import Engines
 from hybridqml.backend.device.settings import Settings
 from hybridqml.backend.engines.calibration import CALIBRATION_SHOTS
-from hybridqml.backend.engines.engine import Engine, Experiment
+from hybridqml.backend.engines.engine import DeviceExperiment, Engine
 from hybridqml.backend.internals import has_generator, with_own_generator
 from hybridqml.backend.options import Backend
 from hybridqml.backend.program.dynamic import selection_in
@@ -246,7 +246,7 @@ class Device(qml.devices.Device):
             memo.gradient = Gradient(batch, memo.slots, self._settings.may_sweep(batch.entries))
         return batch
 
-    def _engine(self, experiment: Experiment) -> Engine:
+    def _engine(self, experiment: DeviceExperiment) -> Engine:
         with off_the_record():
             return self._engines.engine_for(experiment)
 

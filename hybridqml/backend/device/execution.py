@@ -17,8 +17,8 @@ from hybridqml.backend.circuit import off_the_record
 from hybridqml.backend.device.allocation import Allocation
 from hybridqml.backend.engines.engine import (
     Cotangent,
+    DeviceExperiment,
     Engine,
-    Experiment,
     Shots,
     Sweeper,
     moments_of,
@@ -29,7 +29,7 @@ from hybridqml.backend.program.outcomes import Outcomes
 from hybridqml.backend.program.readout import OF_MOMENTS, Readout
 from hybridqml.backend.program.refusal import not_supported
 from hybridqml.backend.program.shape import shape_and_table
-from hybridqml.backend.program.shifts import Shifts, Slot
+from hybridqml.backend.program.shifts import ParameterIndex, Shifts
 from hybridqml.backend.seeds import Stream
 
 _MOST_MOMENTS_KEPT = 2**23
@@ -47,7 +47,9 @@ class Batch:
         state_wires = (
             wire for index in readout.states for wire in readout.measurements[index].wires
         )
-        self.experiment = Experiment(shape, bases, tuple(wires), tuple(dict.fromkeys(state_wires)))
+        self.experiment = DeviceExperiment(
+            shape, bases, tuple(wires), tuple(dict.fromkeys(state_wires))
+        )
         self.seconds_per_row = 0.0  # as they were run
         self.entries: tuple[int | None, ...] = tuple(tape.shots) or (None,)
         self.shots: Shots = (self.entries,) * len(bases)
@@ -176,7 +178,7 @@ class Gradient:
         may_sweep: Use the engine's backward sweep if it has one, in place of shifted circuits.
     """
 
-    def __init__(self, batch: Batch, slots: Sequence[Slot], may_sweep: bool) -> None:
+    def __init__(self, batch: Batch, slots: Sequence[ParameterIndex], may_sweep: bool) -> None:
         self.batch, self._slots, self._may_sweep = batch, slots, may_sweep
         self._seed: int | None = None
         self._is_counted = np.zeros(len(batch.table), dtype=bool)

@@ -35,7 +35,7 @@ from hybridqml.backend.program.refusal import (
     NotSupportedError,
     not_supported,
 )
-from hybridqml.backend.program.shifts import Slot
+from hybridqml.backend.program.shifts import ParameterIndex
 from hybridqml.backend.qiskit.translate import TABLE_GATES
 
 PLANNING = "planning"  # an option: take all that requires a gradient as trained
@@ -47,7 +47,7 @@ _CHEAP_WIRES = 4  # a state vector is that much quicker than a density matrix of
 class Memo:
     """Takes what the device made of a tape to that tape's backward passes. Copies share it."""
 
-    slots: Sequence[Slot]
+    slots: Sequence[ParameterIndex]
     originals: Sequence[tuple[Any, Any]]  # each trained gate, without its graph and with it
     gradient: Any = None
 
@@ -252,7 +252,9 @@ def _detached(tape: Any, is_trained: Callable[[Any], bool]) -> Any:
     for index, gate in enumerate(tape.operations):
         for place, value in enumerate(gate.data):
             if is_trained(value):
-                slots.append(Slot(index, place, qml.math.ndim(value) > gate.ndim_params[place]))
+                slots.append(
+                    ParameterIndex(index, place, qml.math.ndim(value) > gate.ndim_params[place])
+                )
                 is_complex = "complex" in qml.math.get_dtype_name(value)
                 if is_complex and not isinstance(gate, qml.StatePrep):
                     value, is_complex = qml.math.real(value), False

@@ -15,7 +15,7 @@ from hybridqml.backend.engines.calibration import CALIBRATION_SHOTS, Calibration
 from hybridqml.backend.engines.channels import Channels
 from hybridqml.backend.engines.compiled import Compiled
 from hybridqml.backend.engines.density import DensityMatrix
-from hybridqml.backend.engines.engine import Engine, Experiment
+from hybridqml.backend.engines.engine import DeviceExperiment, Engine
 from hybridqml.backend.engines.hardware import Connection, Hardware
 from hybridqml.backend.engines.mitigated import Mitigated
 from hybridqml.backend.engines.statevector import StateVector
@@ -56,7 +56,7 @@ class Engines:
         self.engine_for = lru_cache(_SHAPES_KEPT)(self._engine)
         self.compiled_for = lru_cache(_SHAPES_KEPT)(self._compiled)
 
-    def _engine(self, experiment: Experiment) -> Engine:
+    def _engine(self, experiment: DeviceExperiment) -> Engine:
         settings = self._settings
         if self.connection:
             return self._on_hardware(experiment, self.connection)
@@ -69,7 +69,7 @@ class Engines:
             return levels[0]
         return Mitigated(levels, compiled[0].read, self.calibration, self._calibrated)
 
-    def _compiled(self, experiment: Experiment) -> list[Compiled]:
+    def _compiled(self, experiment: DeviceExperiment) -> list[Compiled]:
         """Return the circuits, and for an extrapolation their tripled copies."""
         settings, backend = self._settings, self._settings.backend
         if backend is None:
@@ -92,7 +92,7 @@ class Engines:
         backend = self._settings.backend
         return self._settings.noise_model if backend is None else noise_on(backend, set(qubits))
 
-    def _simulator(self, experiment: Experiment, compiled: Compiled, model: Any) -> Engine:
+    def _simulator(self, experiment: DeviceExperiment, compiled: Compiled, model: Any) -> Engine:
         settings, qubits, channels = self._settings, len(compiled.used), None
         settings.require_qubits(qubits, cost=1)
         is_for_aer = settings.on_aer and all(map(is_unitary, experiment.shape.gates))
@@ -106,7 +106,7 @@ class Engines:
             return DensityMatrix(experiment, compiled, channels)
         return NoisyAer(experiment, compiled, model, channels)
 
-    def _on_hardware(self, experiment: Experiment, connection: Connection) -> Engine:
+    def _on_hardware(self, experiment: DeviceExperiment, connection: Connection) -> Engine:
         unrouted, bases = compiling.translated(experiment), range(len(experiment.bases))
         if unrouted.channels:
             raise not_supported("A channel on hardware", "Leave it out, or use a snapshot.")
@@ -142,6 +142,6 @@ class Engines:
         idle, flip = QuantumCircuit(qubit + 1), QuantumCircuit(qubit + 1)
         flip.x(qubit)
         compiled = Compiled(idle, [idle, self._in_own_gates(flip)], [], [[qubit]] * 2, [], {}, {})
-        nothing = Experiment(Shape((), [], [0]), (), ())
+        nothing = DeviceExperiment(Shape((), [], [0]), (), ())
         engine = DensityMatrix(nothing, compiled, Channels(compiled, model))
         return [each[0, 1] for each in engine.probabilities(np.empty((1, 0)))]

@@ -16,7 +16,7 @@ from qiskit_aer.noise import NoiseModel
 from hybridqml._inputs import Array
 from hybridqml.backend.engines.channels import Channel, Channels, Rotation
 from hybridqml.backend.engines.compiled import Compiled
-from hybridqml.backend.engines.engine import Experiment, Simulator
+from hybridqml.backend.engines.engine import DeviceExperiment, SimulatorEngine
 from hybridqml.backend.program.bases import Basis
 from hybridqml.backend.program.dynamic import qubits_among
 from hybridqml.backend.qiskit import noise
@@ -32,10 +32,10 @@ _WORK_PER_JOB = 2**32  # gates times amplitudes: some seconds, since Ctrl-C wait
 _OUTCOMES_PER_RUN = 2**20  # more bases than fit in these simulate the state again
 
 
-class _Aer(Simulator):
+class _Aer(SimulatorEngine):
     """Runs that each save the probabilities of some bases."""
 
-    _runs: list[Run]
+    _runs: list[AerRun]
 
     def probabilities(self, table: Array) -> Iterator[Array]:
         """Yield each basis's probabilities."""
@@ -47,7 +47,7 @@ class _Aer(Simulator):
 class IdealAer(_Aer):
     """A state vector, on which one simulation serves many bases."""
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: DeviceExperiment) -> None:
         super().__init__(experiment)
         # Qiskit counts the first qubit as the least significant, and PennyLane the last wire.
         self._qubit_of = {wire: qubit for qubit, wire in enumerate(reversed(experiment.wires))}
@@ -67,12 +67,12 @@ class IdealAer(_Aer):
         return states * np.exp(1j * phases)[:, None]
 
     @cached_property
-    def _state_run(self) -> Run:
+    def _state_run(self) -> AerRun:
         binding = Binding(self._source, self._columns)
         binding.circuit.save_statevector(label="0")
-        return Run(binding, 1, len(self._qubit_of))
+        return AerRun(binding, 1, len(self._qubit_of))
 
-    def _reading(self, bases: Sequence[Basis]) -> Run:
+    def _reading(self, bases: Sequence[Basis]) -> AerRun:
         binding, qubit_of = Binding(self._source, self._columns), self._qubit_of
         circuit = binding.circuit
         for label, basis in enumerate(bases):
@@ -81,7 +81,7 @@ class IdealAer(_Aer):
             circuit.save_probabilities([qubit_of[w] for w in basis.wires[::-1]], label=str(label))
             if basis is not bases[-1]:
                 circuit.compose(Binding(rotation.inverse(), []).circuit, inplace=True)
-        return Run(binding, len(bases), len(qubit_of))
+        return AerRun(binding, len(bases), len(qubit_of))
 
 
 class NoisyAer(_Aer):
@@ -92,7 +92,11 @@ class NoisyAer(_Aer):
     """
 
     def __init__(
-        self, experiment: Experiment, compiled: Compiled, model: Any, channels: Channels | None
+        self,
+        experiment: DeviceExperiment,
+        compiled: Compiled,
+        model: Any,
+        channels: Channels | None,
     ) -> None:
         super().__init__(experiment)
         self._columns, self._model = (
@@ -116,7 +120,7 @@ class NoisyAer(_Aer):
                 noise.append_measurement_errors(model, binding.circuit, qubits)
                 confusions = tuple(noise.confusion_of(model, qubit) for qubit in qubits)
             binding.circuit.save_probabilities(qubits, label="0")
-            self._runs.append(Run(binding, 1, self._cost, self._model, confusions))
+            self._runs.append(AerRun(binding, 1, self._cost, self._model, confusions))
         outcomes = max([4 ** len(self._state_qubits), *(2 ** len(read) for read in compiled.read)])
         self.rows_at_once = _rows_at_once(self._runs or [self._state_run], outcomes)
 
@@ -125,10 +129,10 @@ class NoisyAer(_Aer):
         return self._state_run(self.experiment.shape.angles(table))[0][0]
 
     @cached_property
-    def _state_run(self) -> Run:
+    def _state_run(self) -> AerRun:
         binding = Binding(self._body, self._columns)
         binding.circuit.save_density_matrix(list(self._state_qubits)[::-1], label="0")
-        return Run(binding, 1, self._cost, self._model)
+        return AerRun(binding, 1, self._cost, self._model)
 
 
 def _circuit_of(steps: Sequence[Rotation | Channel], channels: Channels) -> QuantumCircuit:
@@ -142,7 +146,7 @@ def _circuit_of(steps: Sequence[Rotation | Channel], channels: Channels) -> Quan
     return circuit
 
 
-def _rows_at_once(runs: Sequence[Run], outcomes: int) -> int:
+def _rows_at_once(runs: Sequence[AerRun], outcomes: int) -> int:
     angles = max(run.binding.circuit.num_parameters for run in runs)
     size = _BYTES_PER_ROW + _BYTES_PER_OUTCOME * outcomes + _BYTES_PER_ANGLE * angles
     work = sum(len(run.binding.circuit) * 2**run.qubit_cost for run in runs)
@@ -150,7 +154,7 @@ def _rows_at_once(runs: Sequence[Run], outcomes: int) -> int:
 
 
 @dataclass
-class Run:
+class AerRun:
     """Runs a binding's circuit, which saves its results under the labels "0", "1", and so on.
 
     Attributes:

@@ -20,7 +20,7 @@ _LARGEST_FUSED = 16  # two qubits; three would take four times the arithmetic
 _FREQUENCIES, _PHASES = np.array([[0, 1, 1], [0, 0, np.pi / 2]])  # give 1, cos and sin
 
 
-class Block:
+class FusedBlock:
     """Steps on a few axes, as a matrix that depends on its rotations' angles.
 
     Attributes:
@@ -84,11 +84,11 @@ class Fuser:
         self.sizes, self.angles = [4] * qubits + [2] * records, list[object]()
         self._kept: dict[tuple[int, ...], tuple[Array, Array]] = {}
 
-    def blocks(self, steps: Sequence[Rotation | Channel], order: Sequence[int]) -> list[Block]:
+    def blocks(self, steps: Sequence[Rotation | Channel], order: Sequence[int]) -> list[FusedBlock]:
         """Fuse steps that start from a state with this order of axes."""
-        blocks: list[Block] = []
+        blocks: list[FusedBlock] = []
         for axes, members in self._grouped(steps):
-            blocks.append(Block(axes, blocks[-1].order if blocks else list(order), self.sizes))
+            blocks.append(FusedBlock(axes, blocks[-1].order if blocks else list(order), self.sizes))
             for step in members:
                 angle = len(self.angles) if isinstance(step, Rotation) else None
                 self.angles += [step.angle] if isinstance(step, Rotation) else []

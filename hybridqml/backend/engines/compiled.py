@@ -13,7 +13,7 @@ from qiskit.circuit import Parameter, ParameterVector
 from qiskit.providers import BackendV2
 
 from hybridqml._inputs import Array
-from hybridqml.backend.engines.engine import Experiment
+from hybridqml.backend.engines.engine import DeviceExperiment
 from hybridqml.backend.program.dynamic import REJECTED, Bit, Measure, qubits_among
 from hybridqml.backend.program.refusal import not_supported
 from hybridqml.backend.qiskit import noise
@@ -69,7 +69,7 @@ class Compiled:
         return np.column_stack(columns)
 
 
-def compile_for_model(experiment: Experiment, model: Any) -> Compiled:
+def compile_for_model(experiment: DeviceExperiment, model: Any) -> Compiled:
     """Keep the gates that the model, if any, names as they are written, with wire i on qubit i."""
     compiled = translated(experiment)
     gates = turns = gates_under(model) if model else _PLAIN_GATES
@@ -83,7 +83,7 @@ def compile_for_model(experiment: Experiment, model: Any) -> Compiled:
 
 
 def compile_for_backend(
-    experiment: Experiment,
+    experiment: DeviceExperiment,
     backend: BackendV2,
     layout: Sequence[int] | None,
     layouts: dict[Any, Any],
@@ -138,7 +138,7 @@ def gates_under(model: Any) -> list[str]:
     return sorted({*basis, *named})
 
 
-def translated(experiment: Experiment) -> Compiled:
+def translated(experiment: DeviceExperiment) -> Compiled:
     """Return the gates as they are, with wire i on qubit i."""
     shape, bases = experiment.shape, experiment.bases
     columns = list(ParameterVector("x", shape.starts[-1]))

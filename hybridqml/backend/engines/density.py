@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridqml._inputs import Array
-from hybridqml.backend.engines.blocks import Block, Fuser
+from hybridqml.backend.engines.blocks import FusedBlock, Fuser
 from hybridqml.backend.engines.channels import PAULIS, Channel, Channels, Rotation
 from hybridqml.backend.engines.compiled import Compiled
-from hybridqml.backend.engines.engine import Cotangent, Experiment, Shots, Simulator
+from hybridqml.backend.engines.engine import Cotangent, DeviceExperiment, Shots, SimulatorEngine
 from hybridqml.backend.program.outcomes import marginal
 from hybridqml.backend.program.shifts import Shifts
 from hybridqml.backend.qiskit.binding import LinearMap
@@ -37,17 +37,19 @@ class _Tail(NamedTuple):
         places: Where each of the basis's wires is among the axes that are read.
     """
 
-    blocks: list[Block]
+    blocks: list[FusedBlock]
     effects: list[Array]
     places: list[int]
 
 
-class DensityMatrix(Simulator):
+class DensityMatrix(SimulatorEngine):
     """Simulates the gates that all bases share once, in the Pauli basis."""
 
     has_linear_noise = differentiates_states = False
 
-    def __init__(self, experiment: Experiment, compiled: Compiled, channels: Channels) -> None:
+    def __init__(
+        self, experiment: DeviceExperiment, compiled: Compiled, channels: Channels
+    ) -> None:
         super().__init__(experiment)
         fuser = Fuser(channels.qubits, channels.records)
         self._sizes, start = fuser.sizes, list(range(len(fuser.sizes)))
@@ -186,7 +188,7 @@ class DensityMatrix(Simulator):
 
     def _within(
         self,
-        block: Block,
+        block: FusedBlock,
         state: Array,
         observables: Array,
         angles: Array,
@@ -203,7 +205,7 @@ class DensityMatrix(Simulator):
 
     def _across(
         self,
-        blocks: Sequence[Block],
+        blocks: Sequence[FusedBlock],
         state: Array,
         ends: Array,
         table: Array,
@@ -234,13 +236,13 @@ def _shared(angles: Array) -> Array:
     return angles[:1] if (angles == angles[0]).all() else angles
 
 
-def _matrices(blocks: Sequence[Block], angles: Array) -> list[Array]:
+def _matrices(blocks: Sequence[FusedBlock], angles: Array) -> list[Array]:
     varies = (angles != angles[0]).any(axis=0).tolist()
     rows = (angles if any(varies[at] for at in block.angles) else angles[:1] for block in blocks)
     return [block.matrix(own[:, block.angles]) for block, own in zip(blocks, rows, strict=True)]
 
 
-def _evolved(states: Array, blocks: Sequence[Block], matrices: Sequence[Array]) -> Array:
+def _evolved(states: Array, blocks: Sequence[FusedBlock], matrices: Sequence[Array]) -> Array:
     """Return states after some blocks. One state stands for all rows until their angles differ."""
     for block, matrix in zip(blocks, matrices, strict=True):
         states = matrix @ block.gathered(states)
@@ -248,7 +250,11 @@ def _evolved(states: Array, blocks: Sequence[Block], matrices: Sequence[Array]) 
 
 
 def _backwards(
-    state: Array, at: int, stops: Sequence[int], blocks: Sequence[Block], matrices: Sequence[Array]
+    state: Array,
+    at: int,
+    stops: Sequence[int],
+    blocks: Sequence[FusedBlock],
+    matrices: Sequence[Array],
 ) -> Iterator[tuple[int, Array]]:
     """Yield the state before each of these blocks, last first, from the state before block `at`.
 

@@ -20,7 +20,7 @@ Shots: TypeAlias = Sequence[Sequence[int | None]]
 
 
 @dataclass(frozen=True)
-class Experiment:
+class DeviceExperiment:
     """All that an engine compiles.
 
     Attributes:
@@ -89,7 +89,7 @@ class Engine(ABC):
     circuits_per_basis = 1
     sweeper: Sweeper | None = None
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: DeviceExperiment) -> None:
         self.experiment = experiment
 
     @abstractmethod
@@ -113,7 +113,7 @@ class Engine(ABC):
             yield rows, which, self.run(shifts.shifted(table[rows], which), shots, generator)
 
 
-class Simulator(Engine):
+class SimulatorEngine(Engine):
     """An engine that computes probabilities, and draws the shots from those."""
 
     @abstractmethod

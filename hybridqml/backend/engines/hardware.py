@@ -13,7 +13,7 @@ from qiskit import QuantumCircuit
 from hybridqml._inputs import Array
 from hybridqml.backend.engines.calibration import CALIBRATION_SHOTS, Calibration
 from hybridqml.backend.engines.compiled import Compiled
-from hybridqml.backend.engines.engine import Engine, Experiment, Shots
+from hybridqml.backend.engines.engine import DeviceExperiment, Engine, Shots
 from hybridqml.backend.options import Backend, job_runner, spend
 from hybridqml.backend.program.dynamic import Bit
 from hybridqml.backend.program.outcomes import Outcomes, bits_in, split
@@ -26,7 +26,7 @@ from hybridqml.backend.together import submit
 _ANGLES_AT_ONCE = 2**26
 
 
-class Reading(NamedTuple):
+class MeasuredPub(NamedTuple):
     """A PUB, and the qubits that it reads at its end."""
 
     pub: Pub
@@ -39,7 +39,7 @@ class Connection:
     def __init__(self, backend: Backend, calibration: Calibration | None) -> None:
         self.backend, self._calibration = backend, calibration
 
-    def run(self, readings: Sequence[Reading], seed: int) -> list[list[Counts]]:
+    def run(self, readings: Sequence[MeasuredPub], seed: int) -> list[list[Counts]]:
         """Return the counts of each row of each PUB."""
         pubs, extra = [each.pub for each in readings], self._calibrations_due(readings)
         counts, finished = self._runner(pubs if extra else ()).run([*extra, *pubs], seed)
@@ -59,7 +59,7 @@ class Connection:
             for each in circuits
         ]
 
-    def _calibrations_due(self, readings: Sequence[Reading]) -> list[Pub]:
+    def _calibrations_due(self, readings: Sequence[MeasuredPub]) -> list[Pub]:
         """A call that is repeated must make the choice that it made the first time."""
         qubits, known = _qubits_of(readings), self._calibration
         if known is None or not qubits:
@@ -88,7 +88,7 @@ class Hardware(Engine):
 
     def __init__(
         self,
-        experiment: Experiment,
+        experiment: DeviceExperiment,
         unrouted: Compiled,
         circuits: Sequence[QuantumCircuit],
         connection: Connection,
@@ -110,7 +110,7 @@ class Hardware(Engine):
         """Run all bases at once. Each one's counts become shots only when they are asked for."""
         angles = self.experiment.shape.angles(table)
         readings = [
-            Reading(
+            MeasuredPub(
                 Pub(each.circuit, sum(filter(None, entries)), each.values(angles)),
                 [qubit for qubit in read if not isinstance(qubit, Bit)],
             )
@@ -125,5 +125,5 @@ class Hardware(Engine):
         )
 
 
-def _qubits_of(readings: Sequence[Reading]) -> list[int]:
+def _qubits_of(readings: Sequence[MeasuredPub]) -> list[int]:
     return sorted({qubit for each in readings for qubit in each.qubits})

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hybridqml._inputs import Array
-from hybridqml.backend.engines.steps import Step
+from hybridqml.backend.engines.steps import GateStep
 from hybridqml.backend.internals import lightning_vector
 
 _TILED_FROM_QUBITS, _TILE_QUBITS, _CONTIGUOUS_QUBITS = 18, 14, 5
@@ -42,7 +42,7 @@ class Stack:
         self._first_row, self._varies = table[0].tolist(), (table != table[0]).any(axis=0).tolist()
 
     def evolve(
-        self, states: Array, steps: Sequence[Step], undo: bool = False, out: Array | None = None
+        self, states: Array, steps: Sequence[GateStep], undo: bool = False, out: Array | None = None
     ) -> Array:
         """Apply the steps or their inverses, in the order given, in place unless `out` is given."""
         vector, out = self._vector, states if out is None else out
@@ -60,14 +60,16 @@ class Stack:
         vector.getState(out.reshape(-1))
         return out
 
-    def rotated(self, states: Array, step: Step, angle: float, out: Array) -> Array:
+    def rotated(self, states: Array, step: GateStep, angle: float, out: Array) -> Array:
         """Write the states after a rotation by an angle of one's own to `out`."""
         self._vector.updateData(states.reshape(-1))
         step.apply(self._vector, self._offset, self._dtype, angle, False)
         self._vector.getState(out.reshape(-1))
         return out
 
-    def overlaps(self, bras: Array, states: Array, steps: Sequence[Step]) -> dict[Step, Array]:
+    def overlaps(
+        self, bras: Array, states: Array, steps: Sequence[GateStep]
+    ) -> dict[GateStep, Array]:
         """Return ⟨bra|exp(−isG)|state⟩ for each rotation, as [node after 0, bra, row]."""
         if self._qubits >= _TILED_FROM_QUBITS and len(steps) > 2:
             return self._overlaps_by_tiles(bras, states, steps)
@@ -83,10 +85,10 @@ class Stack:
         }
 
     def _overlaps_by_tiles(
-        self, bras: Array, states: Array, steps: Sequence[Step]
-    ) -> dict[Step, Array]:
+        self, bras: Array, states: Array, steps: Sequence[GateStep]
+    ) -> dict[GateStep, Array]:
         """Add up the overlaps of parts that fit in the cache, so that memory is read less often."""
-        found: dict[Step, Array] = {}
+        found: dict[GateStep, Array] = {}
         cubes = [each.reshape(*each.shape[:-1], *[2] * self._qubits) for each in (bras, states)]
         for inside, members in _tiles(steps, self._qubits):
             place_of = {qubit: place for place, qubit in enumerate(inside)}.__getitem__
@@ -104,7 +106,7 @@ class Stack:
             found.update(zip(members, sums, strict=True))
         return found
 
-    def _rotate_rows(self, states: Array, step: Step, angles: Array) -> None:
+    def _rotate_rows(self, states: Array, step: GateStep, angles: Array) -> None:
         """A kernel takes one angle for the whole stack, so each row gets its own mix of nodes."""
         weights = rotation_weights(step.spectrum, angles).astype(self._dtype)
         nodes = nodes_of(step.spectrum)[0][1:]
@@ -115,9 +117,9 @@ class Stack:
             states += part
 
 
-def _tiles(steps: Sequence[Step], qubits: int) -> Iterator[tuple[list[int], list[Step]]]:
+def _tiles(steps: Sequence[GateStep], qubits: int) -> Iterator[tuple[list[int], list[GateStep]]]:
     """Yield sets of qubits, each with the rotations within it. The last qubits are in all."""
-    tiles: list[tuple[set[int], list[Step]]] = []
+    tiles: list[tuple[set[int], list[GateStep]]] = []
     for step in sorted(steps, key=lambda each: -max(each.qubits)):
         if not tiles or len(tiles[-1][0].union(step.qubits)) > _TILE_QUBITS:
             tiles.append((set(range(qubits - _CONTIGUOUS_QUBITS, qubits)), []))

@@ -23,13 +23,13 @@ import pennylane as qml
 from hybridqml._inputs import Array
 from hybridqml.backend.engines.engine import (
     Cotangent,
-    Experiment,
+    DeviceExperiment,
     Shots,
-    Simulator,
+    SimulatorEngine,
     drawn,
 )
 from hybridqml.backend.engines.stack import Stack, nodes_of, rotation_weights
-from hybridqml.backend.engines.steps import Step, steps_of
+from hybridqml.backend.engines.steps import GateStep, steps_of
 from hybridqml.backend.program.outcomes import Outcomes, marginal, spread
 from hybridqml.backend.program.shifts import Shifts
 from hybridqml.backend.program.states import bra_of
@@ -44,16 +44,16 @@ _SINGLE_UP_TO_SHOTS = 10**6  # whose noise is far above its rounding
 class _Layer(NamedTuple):
     """Steps to undo, and then the trained rotations that have become the last on their qubits."""
 
-    undone: list[Step]
-    trained: list[Step]
+    undone: list[GateStep]
+    trained: list[GateStep]
 
 
-class StateVector(Simulator):
+class StateVector(SimulatorEngine):
     """Simulates an experiment on Lightning's kernels, with the rows of a small one stacked."""
 
     has_linear_noise = differentiates_states = True
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: DeviceExperiment) -> None:
         super().__init__(experiment)
         self._qubits = len(experiment.wires)
         qubit_of = {wire: qubit for qubit, wire in enumerate(experiment.wires)}

@@ -46,7 +46,7 @@ _CONTROLLED = {
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class GateStep:
     """A fixed gate, or a rotation exp(−iθG) by the angle in one column of the table.
 
     Attributes:
@@ -72,7 +72,7 @@ class Step:
         """All that it acts on."""
         return self.controls + self.targets
 
-    def moved(self, place_of: Callable[[int], int]) -> Step:
+    def moved(self, place_of: Callable[[int], int]) -> GateStep:
         """Return the same gate on other qubits."""
         targets, controls = (tuple(map(place_of, qs)) for qs in (self.targets, self.controls))
         return replace(self, targets=targets, controls=controls)
@@ -94,7 +94,9 @@ class Step:
             getattr(vector, self.kernel)(*wires, is_inverted, [] if angle is None else [angle])
 
 
-def steps_of(shape: Shape, qubit_of: Mapping[Any, int], angles: Sequence[float] = ()) -> list[Step]:
+def steps_of(
+    shape: Shape, qubit_of: Mapping[Any, int], angles: Sequence[float] = ()
+) -> list[GateStep]:
     """Return a shape's gates, apart from its states. Given `angles`, it has those for good."""
     steps = [
         step
@@ -109,22 +111,22 @@ def steps_of(shape: Shape, qubit_of: Mapping[Any, int], angles: Sequence[float] 
     ]
 
 
-def _steps_of(gate: Any, column: int, qubit_of: Mapping[Any, int]) -> Iterator[Step]:
+def _steps_of(gate: Any, column: int, qubit_of: Mapping[Any, int]) -> Iterator[GateStep]:
     name, qubits = gate.name, tuple(qubit_of[wire] for wire in gate.wires)
     if name in ("Barrier", "Identity", "WireCut"):
         return
     if name in TABLE_GATES:
         yield from _table_steps(gate, qubit_of)
     elif name in _SPECTRA:
-        yield Step(name, qubits, column=column, spectrum=_SPECTRA[name])
+        yield GateStep(name, qubits, column=column, spectrum=_SPECTRA[name])
     elif not gate.data and has_kernel(name):
-        yield Step(name, qubits)
+        yield GateStep(name, qubits)
     elif name in _FACTORS:
         for kernel, angle in _FACTORS[name]:
             if isinstance(angle, int):
-                yield Step(kernel, qubits, column=column + angle, spectrum=_SPECTRA[kernel])
+                yield GateStep(kernel, qubits, column=column + angle, spectrum=_SPECTRA[kernel])
             else:
-                yield Step(kernel, qubits, angle=angle)
+                yield GateStep(kernel, qubits, angle=angle)
     elif isinstance(gate, qml.ops.Adjoint):
         for step in reversed(list(_steps_of(gate.base, column, qubit_of))):
             spectrum = tuple(sorted(-value for value in step.spectrum))
@@ -134,11 +136,11 @@ def _steps_of(gate: Any, column: int, qubit_of: Mapping[Any, int]) -> Iterator[S
         for step in _steps_of(gate.base, column, qubit_of):
             yield from _controlled(step, controls, tuple(map(bool, gate.control_values)))
     elif name == "GlobalPhase":
-        yield Step(name, (0,), column=column, spectrum=(1.0,))
+        yield GateStep(name, (0,), column=column, spectrum=(1.0,))
     elif name == "PauliRot":
         yield _pauli_rotation(gate.hyperparameters["pauli_word"], qubits, column)
     elif name == "PSWAP":
-        yield Step("SWAP", qubits)
+        yield GateStep("SWAP", qubits)
         yield _rotation_about(np.diag([0.0, -1, -1, 0]), qubits, column)
     elif gate.data:
         generator = qml.matrix(with_data(gate, [0.0]).generator(), wire_order=gate.wires)
@@ -150,14 +152,14 @@ def _steps_of(gate: Any, column: int, qubit_of: Mapping[Any, int]) -> Iterator[S
         yield _matrix_step(gate.matrix(), qubits)
 
 
-def _fixed_steps(gate: Any, qubit_of: Mapping[Any, int]) -> Iterator[Step]:
+def _fixed_steps(gate: Any, qubit_of: Mapping[Any, int]) -> Iterator[GateStep]:
     if gate.data and gate.name not in TABLE_GATES:
         yield _matrix_step(gate.matrix(), tuple(qubit_of[wire] for wire in gate.wires) or (0,))
     else:
         yield from _steps_of(gate, 0, qubit_of)
 
 
-def _table_steps(gate: Any, qubit_of: Mapping[Any, int]) -> Iterator[Step]:
+def _table_steps(gate: Any, qubit_of: Mapping[Any, int]) -> Iterator[GateStep]:
     if isinstance(gate, qml.QubitUnitary):
         yield _matrix_step(gate.data[0], tuple(qubit_of[wire] for wire in gate.wires))
     else:
@@ -165,31 +167,33 @@ def _table_steps(gate: Any, qubit_of: Mapping[Any, int]) -> Iterator[Step]:
             yield from _fixed_steps(part, qubit_of)
 
 
-def _matrix_step(matrix: Array, qubits: tuple[int, ...]) -> Step:
+def _matrix_step(matrix: Array, qubits: tuple[int, ...]) -> GateStep:
     kept = np.array(matrix, dtype=complex) * np.eye(2) if np.size(matrix) == 1 else np.array(matrix)
-    return Step("matrix", qubits, matrix=lambda _: kept)
+    return GateStep("matrix", qubits, matrix=lambda _: kept)
 
 
-def _rotation_about(generator: Array, qubits: tuple[int, ...], column: int | None) -> Step:
+def _rotation_about(generator: Array, qubits: tuple[int, ...], column: int | None) -> GateStep:
     values, vectors = np.linalg.eigh(generator)
 
     def matrix(angle: float) -> Array:
         return vectors * np.exp(-1j * angle * values) @ vectors.conj().T
 
     spectrum = tuple(np.unique(values.round(12)).tolist())
-    return Step("matrix", qubits, matrix=matrix, column=column, spectrum=spectrum)
+    return GateStep("matrix", qubits, matrix=matrix, column=column, spectrum=spectrum)
 
 
-def _pauli_rotation(word: str, qubits: tuple[int, ...], column: int) -> Step:
+def _pauli_rotation(word: str, qubits: tuple[int, ...], column: int) -> GateStep:
     letters = {qubit: letter for qubit, letter in zip(qubits, word, strict=True) if letter != "I"}
     if not letters:
         return _rotation_about(np.eye(2) / 2, qubits[:1], column)
     word = "".join(letters.values())
     kernel = f"R{word}" if len(word) == 1 else "MultiRZ" if set(word) == {"Z"} else f"word {word}"
-    return Step(kernel, tuple(letters), column=column, spectrum=_HALF)
+    return GateStep(kernel, tuple(letters), column=column, spectrum=_HALF)
 
 
-def _controlled(step: Step, controls: tuple[int, ...], values: tuple[bool, ...]) -> Iterator[Step]:
+def _controlled(
+    step: GateStep, controls: tuple[int, ...], values: tuple[bool, ...]
+) -> Iterator[GateStep]:
     """Yield the step under more controls, in a form for which Lightning has a controlled kernel."""
     if step.kernel == "GlobalPhase":
         generator = np.diag([0.0, 1.0] if values[-1] else [1.0, 0.0]) * step.spectrum[0]
@@ -198,7 +202,7 @@ def _controlled(step: Step, controls: tuple[int, ...], values: tuple[bool, ...])
     elif step.kernel.startswith("word "):
         word = step.kernel.removeprefix("word ")
         turns = [
-            Step("Hadamard", (qubit,)) if letter == "X" else Step("SX", (qubit,))
+            GateStep("Hadamard", (qubit,)) if letter == "X" else GateStep("SX", (qubit,))
             for qubit, letter in zip(step.targets, word, strict=True)
             if letter != "Z"
         ]

@@ -12,7 +12,7 @@ from qiskit.circuit import Instruction
 from hybridqml._inputs import Array
 from hybridqml._progress import progress_bar
 from hybridqml.backend.engines.compiled import Compiled
-from hybridqml.backend.engines.engine import Engine, Experiment, Shots
+from hybridqml.backend.engines.engine import DeviceExperiment, Engine, Shots
 from hybridqml.backend.program.outcomes import Outcomes, bits_in, split
 from hybridqml.backend.qiskit.simulator import Simulator
 from hybridqml.errors import JobError, LimitError
@@ -33,7 +33,7 @@ class Trajectories(Engine):
     rows_at_once = 1
 
     def __init__(
-        self, experiment: Experiment, compiled: Compiled, model: Any, refusal: str
+        self, experiment: DeviceExperiment, compiled: Compiled, model: Any, refusal: str
     ) -> None:
         super().__init__(experiment)
         self._compiled, self._refusal = compiled, refusal

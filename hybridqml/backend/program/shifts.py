@@ -13,7 +13,7 @@ from hybridqml.backend.program.gates import shift_rules
 from hybridqml.backend.program.shape import Shape
 
 
-class Slot(NamedTuple):
+class ParameterIndex(NamedTuple):
     """Where some trained values belong: a gate's index, and that of its parameter."""
 
     gate: int
@@ -35,7 +35,7 @@ class Shifts:
         weights: Each one's weight in the gradient, if its amplitudes are not normalised.
     """
 
-    def __init__(self, shape: Shape, slots: Sequence[Slot]) -> None:
+    def __init__(self, shape: Shape, slots: Sequence[ParameterIndex]) -> None:
         columns: list[int] = []
         rules: list[Array] = []
         self._parts: list[tuple[slice, bool]] = []

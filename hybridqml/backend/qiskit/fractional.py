@@ -36,7 +36,9 @@ class InRange:
         angles = self._angles(table[:, self._used])
         halves = np.round(angles / np.pi)
         rest = angles - np.pi * halves
-        own = np.stack([np.abs(rest), np.pi * (rest < 0), np.pi * (halves % 2)], axis=-1)
+        own = np.stack(
+            [np.abs(rest), np.where(rest < 0, np.pi, 0.0), np.pi * (halves % 2)], axis=-1
+        )
         return np.hstack([table, own.reshape(len(table), -1)])[:, self._order]
 
 

@@ -16,7 +16,7 @@ from qiskit import QuantumCircuit
 
 from hybridqml._progress import while_waiting
 from hybridqml.backend.qiskit.export import tally_of
-from hybridqml.backend.qiskit.journal import Entry, Journal, Request
+from hybridqml.backend.qiskit.journal import Entry, Journal, JournalKey
 from hybridqml.backend.qiskit.vendors import SHOTS_PER_JOB, Pub, Vendor
 from hybridqml.errors import JobError, LimitError
 
@@ -172,7 +172,7 @@ class JobRunner:
         """Return `route()`, or what the journal says that it gave for these circuits before."""
         if self.account.journal is None:
             return route()
-        request = Request.of(["routing", self.vendor.device.name, facts], circuits)
+        request = JournalKey.of(["routing", self.vendor.device.name, facts], circuits)
         return self.account.journal.routed(request, route)
 
     def _split(self, pubs: Sequence[Pub]) -> list[list[_Piece]]:
@@ -221,13 +221,13 @@ class JobRunner:
                 return job
         return None
 
-    def _request(self, pubs: Sequence[Pub]) -> Request:
+    def _request(self, pubs: Sequence[Pub]) -> JournalKey:
         pubs = [*self.context, *pubs]
         facts = [self.vendor.device.name, self.vendor.options, [(p.shots, p.rows) for p in pubs]]
         if self.context:
             facts.append(len(self.context))
         tables = (pub.values for pub in pubs if pub.values is not None)
-        return Request.of(facts, [pub.circuit for pub in pubs], *tables)
+        return JournalKey.of(facts, [pub.circuit for pub in pubs], *tables)
 
     def _from_journal(self, pubs: Sequence[Pub]) -> Job | None:
         """Return the job that an earlier process sent, or was about to."""

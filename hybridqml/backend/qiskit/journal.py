@@ -37,14 +37,14 @@ _SAME_ANGLE = 1e-5
 _ENTRY_NAME = re.compile(r"\w+-\d+-\w+")
 
 
-class Request(NamedTuple):
+class JournalKey(NamedTuple):
     """What identifies an entry: a hash of all that is exact, and the computed numbers."""
 
     name: str
     numbers: Array
 
     @classmethod
-    def of(cls, facts: Any, circuits: Sequence[QuantumCircuit], *tables: Array) -> Request:
+    def of(cls, facts: Any, circuits: Sequence[QuantumCircuit], *tables: Array) -> JournalKey:
         """Describe some circuits, and any rows of values for them."""
         numbers: list[Array] = [np.ravel(table) for table in tables]
         gates = [list(_gates_of(circuit, numbers)) for circuit in circuits]
@@ -95,7 +95,7 @@ class Journal:
             if _ENTRY_NAME.fullmatch(path.stem) and path.name not in self._used:
                 self._unused.setdefault(path.name.partition("-")[0], {})[path] = None
 
-    def find(self, request: Request, take: bool = False) -> Entry | None:
+    def find(self, request: JournalKey, take: bool = False) -> Entry | None:
         """Return the first entry for this request. One that is taken is not found again."""
         with process_lock("journal"):
             candidates = self._unused.get(request.name, {})
@@ -109,20 +109,20 @@ class Journal:
                     return Entry(path, _read(path))
         return None
 
-    def add(self, request: Request) -> Entry:
+    def add(self, request: JournalKey) -> Entry:
         """Write the entry of a new job."""
         entry = self._write(request)
         self._used.add(entry.path.name)
         return entry
 
-    def _write(self, request: Request, **fields: Any) -> Entry:
+    def _write(self, request: JournalKey, **fields: Any) -> Entry:
         name = f"{request.name}-{time.time_ns():020}-{secrets.token_hex(7)}.json"
         entry = Entry(make_folder(self._folder) / name, {"version": _VERSION})
         entry.update(numbers=request.numbers.round(7).tolist(), **fields)
         return entry
 
     def routed(
-        self, request: Request, route: Callable[[], list[QuantumCircuit]]
+        self, request: JournalKey, route: Callable[[], list[QuantumCircuit]]
     ) -> list[QuantumCircuit]:
         """Return circuits as they were first routed. A new calibration would move them."""
         if entry := self.find(request):

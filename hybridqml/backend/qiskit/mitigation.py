@@ -33,7 +33,7 @@ def doubt_at(fidelity: float, is_mitigated: bool) -> float:
     return _LEFT * damping if is_mitigated and fidelity >= _WORTH_FOLDING else damping
 
 
-class Plan:
+class MitigationPlan:
     """The circuits that mitigate a batch of routed ones.
 
     Attributes:
@@ -52,7 +52,9 @@ class Plan:
         extra += [calibration(self._qubits, bit) for bit in (0, 1)]
         target = backend.target  # a simulator builds this anew each time
         self.circuits = [*routed, *(in_device_gates(each, backend, target) for each in extra)]
-        self.circuits_per_reading = [1 + each + 2 * (not i) for i, each in enumerate(is_folded)]
+        self.circuits_per_reading = [2 if each else 1 for each in is_folded]
+        if self.circuits_per_reading:
+            self.circuits_per_reading[0] += 2  # the first one also pays for the calibration
 
     def correct(self, found: list[Array], shots: int) -> list[tuple[Array, int, float]]:
         """Return each circuit's frequencies, their effective shots and their doubt."""

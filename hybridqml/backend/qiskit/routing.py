@@ -34,7 +34,7 @@ def route(
     `check` is first given a fidelity that no layout will beat, as routing a long circuit is slow.
     """
     # No pass turns a U3 with a free angle back into the RZ that costs a device nothing.
-    circuit = to_elementary(circuit, ["u3", "cx"] + ["rz"] * bool(circuit.parameters))
+    circuit = to_elementary(circuit, ["u3", "cx", "rz"] if circuit.parameters else ["u3", "cx"])
     if check:
         check((1 - good_gate_error(backend) / 2) ** tally_of(circuit).two_qubit_gates)
     circuit = with_measurements(circuit, measured)

@@ -103,7 +103,7 @@ class QiskitTarget(Target):
             doubts = (mitigation.doubt_at(each, is_mitigated=False) for each in fidelities)
             found = self._frequencies(routed, shots, seed)
             return [Reading(f, shots, d, 1, shots) for f, d in zip(found, doubts, strict=True)]
-        plan = mitigation.Plan(routed, fidelities, self._qiskit)
+        plan = mitigation.MitigationPlan(routed, fidelities, self._qiskit)
         corrected = plan.correct(self._frequencies(plan.circuits, shots, seed), shots)
         counts = plan.circuits_per_reading
         return [Reading(*each, n, n * shots) for each, n in zip(corrected, counts, strict=True)]

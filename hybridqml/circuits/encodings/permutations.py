@@ -75,7 +75,7 @@ def _split_off(targets: Array, bit: int) -> tuple[Array, Array, Array]:
     same_side = sources[targets[states ^ bit] ^ bit]
     graph = scipy.sparse.coo_array((np.ones(len(states)), (states, same_side)))
     cycle = connected_components(graph, directed=False)[1]
-    side = bit * (cycle > cycle[states ^ bit])
+    side = np.where(cycle > cycle[states ^ bit], bit, 0)
     middle = np.empty_like(targets)
     middle[states & ~bit | side] = targets & ~bit | side
     return states & bit != side, middle, (targets & bit != side)[sources]

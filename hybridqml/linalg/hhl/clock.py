@@ -58,7 +58,8 @@ def estimate_qubits(condition: float, signed: bool, tol: float) -> int:
     halvings = max(0, math.ceil(math.log2(condition)) - 7)
     qubits = MIN_CLOCK_QUBITS
     if tol < _ERROR_BELOW_A_BIN:
-        qubits = max(qubits, math.ceil(math.log2(condition)) - halvings + signed)
+        sign_qubits = 1 if signed else 0
+        qubits = max(qubits, math.ceil(math.log2(condition)) - halvings + sign_qubits)
     while plan_clock(qubits, condition / 2**halvings, signed).error_bound > tol and qubits < 13:
         qubits += 1
     return qubits + halvings if qubits > MIN_CLOCK_QUBITS else qubits

@@ -19,10 +19,11 @@ def runs_of(count: int, others: int, sampler: Sampler) -> Iterator[slice]:
     room = min(_QUBITS_AT_ONCE, sampler.target.qubit_limit) - others
     start = 0
     while start < count:
-        # Padding a small circuit costs less than running another.
         wanted = qubits_for(count - start)
-        is_wasteful = others + wanted > _QUBITS_AT_ONCE - 4 and 2**wanted > count - start
-        stop = min(start + 2 ** max(min(room, wanted - is_wasteful), 0), count)
+        # Padding a small circuit costs less than running another, but a large one is not padded.
+        if others + wanted > _QUBITS_AT_ONCE - 4 and 2**wanted > count - start:
+            wanted -= 1
+        stop = min(start + 2 ** max(min(room, wanted), 0), count)
         yield slice(start, stop)
         start = stop
 

@@ -81,7 +81,10 @@ class TrainedCircuit:
         if self.arguments:
             return self.arguments
         signature = inspect.signature(self.qnode.func)
-        for args in [(), tuple(weights)][: 1 + (len(weights) == 1)] * (self._layer is None):
+        guesses: list[tuple[Tensor, ...]] = []
+        if self._layer is None:
+            guesses = [(), tuple(weights)] if len(weights) == 1 else [()]
+        for args in guesses:
             with suppress(TypeError):
                 signature.bind(*args)
                 return args, {}

@@ -13,10 +13,10 @@ from torch import nn
 
 from hybridqml._inputs import Array
 from hybridqml.errors import InputError
-from hybridqml.optim.layerwise.aim import Aim
 from hybridqml.optim.layerwise.recorder import Move
 from hybridqml.optim.layerwise.replay import STORED_LOSS, Sample, take_sample
 from hybridqml.optim.layerwise.sandbox import Sandbox
+from hybridqml.optim.layerwise.trust_region import TrustRegion
 from hybridqml.optim.steps import Closure
 
 STRETCH = 4.0  # the factor by which a probe, or a rate, is changed when it shows nothing
@@ -27,7 +27,7 @@ _CONCAVE = 8.0  # times less radius, for a loss that is concave in the outputs
 
 
 @dataclass(frozen=True)
-class Reading:
+class ProbeReading:
     """The loss at rates r is about L − slope · r + r · curvature · r / 2.
 
     Attributes:
@@ -47,7 +47,7 @@ class Reading:
     loss: float
 
     @classmethod
-    def mean(cls, readings: Sequence[Reading]) -> Reading:
+    def mean(cls, readings: Sequence[ProbeReading]) -> ProbeReading:
         """Return the reading of several replicas' batches together."""
         fields = zip(*(vars(reading).values() for reading in readings), strict=True)
         means: list[Any] = [np.mean(field, axis=0) for field in fields]
@@ -103,11 +103,11 @@ class Probe:
         ]
         self._run = partial(Sandbox(self._trials, roots).run, partial(take_sample, closure, model))
 
-    def read(self, aim: Aim, gathered: Callable[[Any], list[Any]]) -> Reading:
+    def read(self, region: TrustRegion, gathered: Callable[[Any], list[Any]]) -> ProbeReading:
         """Take the samples, and fit the model.
 
         Args:
-            aim: The probe is not stretched past its radius.
+            region: The probe is not stretched past its radius.
             gathered: Gives each replica's value. They may communicate, so must sample alike.
         """
         whole = np.ones(len(self._moves))
@@ -117,10 +117,10 @@ class Probe:
         scatter = abs(again.loss - centre.loss)
         noise = max(scatter, centre.rounding)
         # A bare cost's minimum may be at any distance.
-        shares = self._shares(aim.inflates and centre.outputs is not None)
+        shares = self._shares(region.inflates and centre.outputs is not None)
 
         def stretched(direction: Array, reach: float) -> _Span:
-            longest = aim.radius / (direction * shares).max()
+            longest = region.radius / (direction * shares).max()
             while True:
                 behind, ahead = self._both_ways(centre, reach * direction, gathered)
                 second = abs(behind.loss + ahead.loss - 2 * centre.loss)
@@ -141,10 +141,11 @@ class Probe:
             slope = np.abs(slope)
             # A loss that is concave in the outputs, as a policy's can be, sets no limit itself.
             fall = 2 * centre.loss - behind.loss - ahead.loss
-            shares *= _CONCAVE if fall > noise + bend * slope.sum() else 1
+            if fall > noise + bend * slope.sum():
+                shares *= _CONCAVE
             slope = slope.clip(noise)
             # A delicate model, such as a pretrained one, is held back by its bend.
-            shares *= max(1, bend / aim.bend * aim.radius / (reach * shares.max()))
+            shares *= max(1, bend / region.bend * region.radius / (reach * shares.max()))
             bend /= reach * min(move.length / move.size for move in self._moves)
         else:
             rows = np.eye(len(whole)) if len(whole) > 1 else ()
@@ -154,7 +155,7 @@ class Probe:
             bend = np.inf
         swing = np.ptp([each.loss for each in walk]) / max(centre.rounding, 1e-300)
         lever = reach * rates
-        return Reading(
+        return ProbeReading(
             slope / lever,
             curvature / np.outer(lever, lever),
             shares / rates,

@@ -80,7 +80,7 @@ class _Origin:
 
 
 @dataclass(frozen=True)
-class Step:
+class RecordedStep:
     """Each group's move, and the means to run the batch again, if the hooks saw any."""
 
     moves: list[Move]
@@ -106,7 +106,7 @@ class Recorder:
         self.steps, self.due, self.gradient = 0, 1, 0.0
         self.sizes: list[float] = []
         self._model, self._is_awaited = model, True
-        self._step: Step | None = None
+        self._step: RecordedStep | None = None
         self._pending: tuple[list[_Origin], Closure | None] | None = None
         self._last_call = LastCall()
         self._stop_watching: Callable[[], object] = lambda: None
@@ -123,7 +123,7 @@ class Recorder:
     def state(self, saved: tuple[int, int, float, list[float]]) -> None:
         self.steps, self.due, self.gradient, self.sizes = saved
 
-    def take(self, closure: Closure | None) -> Step | None:
+    def take(self, closure: Closure | None) -> RecordedStep | None:
         """Hand over the recorded step, with the user's closure if there is one."""
         step, self._step, self._is_awaited = self._step, None, True
         if step is None:
@@ -183,7 +183,7 @@ class Recorder:
             Move(origin.weights, origin.changes(share), share * origin.rate, *rest)
             for origin, share, *rest in zip(origins, kept.tolist(), *facts, strict=True)
         ]
-        self._step = Step(moves, closure)
+        self._step = RecordedStep(moves, closure)
 
 
 def _trained(group: dict[str, Any]) -> list[Tensor]:

@@ -76,12 +76,15 @@ def take_sample(closure: Closure, model: nn.Module | None) -> Sample:
 
     def enter(*_: Any) -> None:
         nonlocal depth
-        depth += threading.get_ident() == thread
+        if threading.get_ident() == thread:
+            depth += 1
 
     def catch(module: nn.Module, inputs: Any, output: Any) -> None:
         nonlocal depth
-        depth -= threading.get_ident() == thread
-        if not depth and threading.get_ident() == thread:
+        if threading.get_ident() != thread:
+            return
+        depth -= 1
+        if not depth:
             caught.extend(_thinned(each) for each in _tensors_in(output) if each.numel() > 1)
 
     with ExitStack() as hooks:

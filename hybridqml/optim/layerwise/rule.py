@@ -16,8 +16,8 @@ import numpy as np
 
 from hybridqml._inputs import Array
 from hybridqml.linalg.readout import Estimate
-from hybridqml.optim.layerwise.aim import Aim
-from hybridqml.optim.layerwise.probe import STRETCH, Reading
+from hybridqml.optim.layerwise.probe import STRETCH, ProbeReading
+from hybridqml.optim.layerwise.trust_region import TrustRegion
 
 _DAMPING = 0.1  # keeps the rates inside the edge, and the condition number small
 _MEMORY = 0.8  # the weight of a reading, over that of the next
@@ -39,12 +39,12 @@ class Sums:
         """Return the sums of no readings."""
         return cls(np.zeros(groups), np.zeros((groups, groups)), np.zeros(groups), np.zeros(groups))
 
-    def including(self, reading: Reading, moved: Array, aim: Aim) -> Sums:
+    def including(self, reading: ProbeReading, moved: Array, region: TrustRegion) -> Sums:
         """Fade the past, and add a reading of the groups that `moved`."""
         sums = Sums(*(_MEMORY * part for part in vars(self).values()))
-        sums.slope[moved] += aim.edge * reading.slope
+        sums.slope[moved] += region.edge * reading.slope
         sums.curvature[np.ix_(moved, moved)] += reading.curvature
-        sums.shares[moved] += reading.shares / aim.radius
+        sums.shares[moved] += reading.shares / region.radius
         sums.weight[moved] += 1
         return sums
 
@@ -101,9 +101,9 @@ class Memory:
 
 def update(
     memory: Memory,
-    reading: Reading,
+    reading: ProbeReading,
     moved: Array,
-    aim: Aim,
+    region: TrustRegion,
     solve: Callable[[Array, Array], Estimate[Array]],
 ) -> tuple[Memory, Estimate[Array] | None]:
     """Return the new memory, and what the circuits gave, if any ran."""
@@ -114,13 +114,13 @@ def update(
         return memory, None
     first_loss = float(reading.loss) if memory.first_loss is None else memory.first_loss
     if reading.is_linear:
-        aim = aim._replace(edge=_LINEAR_EDGE)
+        region = region._replace(edge=_LINEAR_EDGE)
     # It is safe at any distance, unless the loss holds the non-linearity. Then the loss rises.
     if reading.is_linear and reading.loss <= first_loss:
         # A saturated loss is flat too, so past the trust region a rate grows only step by step.
-        most = np.maximum(STRETCH * memory.rates[moved], aim.radius / reading.shares)
-        aim = aim._replace(radius=np.inf)
-    memory = Memory(memory.rates, memory.sums.including(reading, moved, aim), first_loss)
+        most = np.maximum(STRETCH * memory.rates[moved], region.radius / reading.shares)
+        region = region._replace(radius=np.inf)
+    memory = Memory(memory.rates, memory.sums.including(reading, moved, region), first_loss)
     matrix, rhs = memory.sums.system(moved)
     solution = solve(matrix, rhs)
     found = solution.value if solution.value.size else rhs.sum() / matrix.sum()

@@ -21,11 +21,11 @@ from hybridqml.optim.envelope import envelope
 from hybridqml.optim.hhl import hhl_settings, solve_rates
 from hybridqml.optim.history import BaseHistory
 from hybridqml.optim.layerwise import rule
-from hybridqml.optim.layerwise.aim import aim_for
 from hybridqml.optim.layerwise.groups import names_of
-from hybridqml.optim.layerwise.probe import STRETCH, Probe, Reading
-from hybridqml.optim.layerwise.recorder import Recorder, Step
+from hybridqml.optim.layerwise.probe import STRETCH, Probe, ProbeReading
+from hybridqml.optim.layerwise.recorder import RecordedStep, Recorder
 from hybridqml.optim.layerwise.replay import NEEDS_CLOSURE
+from hybridqml.optim.layerwise.trust_region import trust_region_for
 from hybridqml.optim.layerwise.watch import Watch
 from hybridqml.optim.replicas import from_every_rank
 from hybridqml.optim.scheduler import QuantumScheduler
@@ -199,7 +199,9 @@ class QuantumLayerwiseLR(QuantumScheduler):
         if (step := self._recorder.take(self._closure)) is not None:
             memory = self._measure(step, memory)
         self._memory = memory
-        return list(map(rates.lend, self.optimizer.param_groups, self._enveloped(memory)))
+        return list(
+            map(rates.set_for_one_step, self.optimizer.param_groups, self._enveloped(memory))
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_recorder": self._recorder.state}
@@ -226,7 +228,7 @@ class QuantumLayerwiseLR(QuantumScheduler):
     def _enveloped(self, memory: rule.Memory) -> list[float]:
         return (memory.rates * envelope(self.last_epoch, self._total_steps)).tolist()
 
-    def _measure(self, step: Step, memory: rule.Memory) -> rule.Memory:
+    def _measure(self, step: RecordedStep, memory: rule.Memory) -> rule.Memory:
         if step.closure is None:
             raise InputError(NEEDS_CLOSURE)
         self._check_optimizer()
@@ -247,12 +249,12 @@ class QuantumLayerwiseLR(QuantumScheduler):
             return memory
 
         groups = self.optimizer.param_groups
-        aim = aim_for(self.optimizer, self.last_epoch, self._total_steps)
+        region = trust_region_for(self.optimizer, self.last_epoch, self._total_steps)
         sign = -1.0 if groups[0].get("maximize") else 1.0
         probe = Probe(list(compress(step.moves, moved)), step.closure, self._model, sign)
         with np.errstate(all="ignore"):  # a reading that is not finite is dealt with as a whole
-            reading = Reading.mean(self._gathered(probe.read(aim, self._gathered)))
-        memory, solution = rule.update(memory, reading, moved, aim, self._solve)
+            reading = ProbeReading.mean(self._gathered(probe.read(region, self._gathered)))
+        memory, solution = rule.update(memory, reading, moved, region, self._solve)
         is_idle = ~moved & ~is_rounded_away & (memory.rates > 0)
         memory = memory.with_rates(is_idle, memory.rates[moved].min())
 

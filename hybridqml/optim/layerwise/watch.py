@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 
 from hybridqml.errors import warn_accuracy
-from hybridqml.optim.layerwise.probe import Reading
-from hybridqml.optim.layerwise.recorder import Step
+from hybridqml.optim.layerwise.probe import ProbeReading
+from hybridqml.optim.layerwise.recorder import RecordedStep
 
 _COLLAPSED = 1e-3  # of the highest rate
 _UNSOLVED = 0.1  # of the gradient at that time
@@ -22,7 +22,7 @@ class Watch:
     gradient: float = 0.0
     has_warned: bool = False
 
-    def check_weights(self, step: Step) -> None:
+    def check_weights(self, step: RecordedStep) -> None:
         """Look at the weights, after a step that was not finite."""
         if not all(torch.isfinite(w).all() for move in step.moves for w in move.weights):
             self._warn(
@@ -31,7 +31,7 @@ class Watch:
                 "and clip the gradient."
             )
 
-    def check_rates(self, rate: float, step: Step, reading: Reading) -> None:
+    def check_rates(self, rate: float, step: RecordedStep, reading: ProbeReading) -> None:
         """Look at the largest rate before the envelope, and at the reading behind it."""
         if rate >= self.rate:
             self.rate, self.gradient = rate, step.gradient

@@ -168,7 +168,7 @@ class Budget:
         """Return those of a value and of a gradient. Another device shows them at one shot each."""
         if can_plan(self._energy):
             cost = plan(qml.set_shots(self._energy, 1))(self._angles)
-            calibrations = 2 * (cost.value.shots > cost.value.executions)
+            calibrations = 2 if cost.value.shots > cost.value.executions else 0
             return cost.value.executions - calibrations, cost.gradient.executions
         before = self.spent
         with self.counting():

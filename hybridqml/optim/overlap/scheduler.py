@@ -140,7 +140,7 @@ class QuantumOverlapLR(QuantumScheduler):
             whole_number(every, "every"),
             one_of(method, "method", overlaps.METHODS),
         )
-        self._subject, self._memory = TrainedCircuit(circuit), Memory()
+        self._circuit, self._memory = TrainedCircuit(circuit), Memory()
         self._trial: Trial | None = None
         self._trial_rate, self._is_due, self._plain_steps = 1.0, False, 0
         self._given: Arguments = (), {}
@@ -149,7 +149,7 @@ class QuantumOverlapLR(QuantumScheduler):
         super().__init__(
             optimizer, Sampler(backend), synchronize=synchronize, last_epoch=last_epoch
         )
-        self._subject.watch()
+        self._circuit.watch()
         rates.begin_steering(self.optimizer)
 
     def step(self, *args: Any, **kwargs: Any) -> None:
@@ -162,7 +162,7 @@ class QuantumOverlapLR(QuantumScheduler):
         self._given = args, kwargs
         try:
             self._step_or_undo()
-            self._subject.arguments = self._given if any(self._given) else self._subject.arguments
+            self._circuit.arguments = self._given if any(self._given) else self._circuit.arguments
         finally:
             self._given = (), {}
 
@@ -186,7 +186,7 @@ class QuantumOverlapLR(QuantumScheduler):
 
     def _accept(self, closure: object, arguments: tuple[Any, ...]) -> None:
         if arguments:
-            self._subject.arguments = arguments, {}
+            self._circuit.arguments = arguments, {}
 
     def _before_step(self, closure: object) -> None:
         self._trial, self._is_due = None, False
@@ -203,7 +203,8 @@ class QuantumOverlapLR(QuantumScheduler):
     def _after_step(self) -> None:
         trial, self._trial = self._trial, None
         if trial is None:
-            self._plain_steps += self._is_in_charge
+            if self._is_in_charge:
+                self._plain_steps += 1
             return
         direction = trial.take_back()
         if not np.isfinite(direction).all() or trial.has_overflowed(self.optimizer):
@@ -216,14 +217,15 @@ class QuantumOverlapLR(QuantumScheduler):
             return
         if not direction.any():
             is_lost = trial.gradient.any() and not self._memory.steps and self._trial_rate < 1e20
-            self._trial_rate *= _LOST_IN_ROUNDING if is_lost else 1
+            if is_lost:
+                self._trial_rate *= _LOST_IN_ROUNDING
             return
         memory = self._memory if self._memory.sensitivity else Memory()
         self._memory = memory.after(direction, trial.gradient)
         self._is_due = (self._memory.steps - 1) % self.every == 0
         if self._is_due:  # now, before the QNode is called again to log the loss
             weights = [weight for weight, _, _ in trial.weights]
-            self._reached_in_training = self._subject.last_reached_by(weights)
+            self._reached_in_training = self._circuit.last_reached_by(weights)
         if self._memory.sensitivity:  # the first step waits for its test
             self._move(self._memory.rate(self.last_epoch, self._total_steps))
 
@@ -269,10 +271,10 @@ class QuantumOverlapLR(QuantumScheduler):
             )
 
     def _test(self, weights: list[Tensor]) -> sensitivity.Finding | None:
-        arguments = self._subject.call(self._given, weights, "scheduler.step(angles, inputs)")
+        arguments = self._circuit.call(self._given, weights, "scheduler.step(angles, inputs)")
         directions = unflat(self._memory.last, weights)
         if len(self._reached) != len(weights) or self._out_of_reach(directions):
-            reached = [self._subject.is_reached_by(arguments, weight) for weight in weights]
+            reached = [self._circuit.is_reached_by(arguments, weight) for weight in weights]
             if not any(reached):
                 raise InputError(
                     "None of the optimizer's tensors reaches a gate of the circuit. Give "
@@ -287,7 +289,7 @@ class QuantumOverlapLR(QuantumScheduler):
 
         def rows_back(length: float) -> overlaps.Rows:
             moves = [(weight, (-length / size * part).to(weight)) for weight, part in parts]
-            return self._subject.rows(arguments, moves)
+            return self._circuit.rows(arguments, moves)
 
         return sensitivity.update(self._memory.sensitivity, rows_back, self._angle, self._sampler)
 
@@ -345,5 +347,8 @@ class QuantumOverlapLR(QuantumScheduler):
         return vars(self) | {"_armed": self in Steps.of(self.optimizer).armed}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_subject" in state:  # the name of `_circuit` in older pickles
+            state = dict(state)
+            state["_circuit"] = state.pop("_subject")
         super().__setstate__(state)
         Steps.of(self.optimizer).arm(self, vars(self).pop("_armed"))

@@ -13,8 +13,10 @@ from hybridqml.optim.geometry.overlaps import Angle, Rows, guess
 _TRIAL, _NOISY_TRIAL, _FEW_SHOTS = 0.25, 0.5, 500
 _GUESSING_LENGTH = 1e-2
 _FIRST_TRIES = 4
-_MOST_CHANGE = 4.0  # that one test is believed to show
-_DEAF = 1e-3  # of the guess. Along a direction that changes nothing, rates must not grow for ever
+_MOST_CHANGE = 4.0  # one test lowers the estimate by at most this factor
+# The sensitivity is at least this share of the guess. Otherwise the rate would grow without limit
+# along a direction that leaves the state as it is.
+_SENSITIVITY_FLOOR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ def update(
         # An angle within its noise of zero still bounds the sensitivity, unless noise hides more.
         seen = angle.plus(0) if angle.plus(-2) else min(angle.plus(2), trial)
         is_hidden = not angle.plus(-2) and seen == trial
-        expected = max(seen, trial / _MOST_CHANGE, _DEAF * guess(before, after)) / length
+        expected = (
+            max(seen, trial / _MOST_CHANGE, _SENSITIVITY_FLOOR * guess(before, after)) / length
+        )
         if 1 / 2 < seen / trial < 2:
             break
     sensitivity = math.sqrt(known * expected) if known else expected
