@@ -1,16 +1,34 @@
 """Every method of `hq.compare_optimizers`, on four problems at two budgets."""
 
+import math
 from typing import Any
 
 import pennylane as qml
+import torch
 
 import hybridqml as hq
 from benchmarks.measure import Log, timed
+from hybridqml.optim.geometry import overlaps
 from hybridqml.variational.examples import h2, ising, maxcut
 from hybridqml.variational.molecules import molecule_named
 from hybridqml.variational.problem import VariationalProblem
 
 STEPS, SEEDS, BUDGETS = 20, 5, (10**6, 10**7)
+
+
+class _Untested(hq.QuantumOverlapLR):
+    """The scheduler's classical twin, which guesses the angle from the gates."""
+
+    def _angle(self, before: overlaps.Rows, after: overlaps.Rows) -> overlaps.Angle:
+        guess = min(overlaps.guess(before, after), math.pi / 2)
+        return overlaps.Angle(math.sin(guess) ** 2, 0.0, "guess", 0, 0)
+
+
+TWIN = {
+    "overlap-twin": lambda params, run: _Untested(
+        torch.optim.Adam(params), run.circuit, total_steps=run.steps
+    )
+}
 
 
 def optimizers(log: Log) -> None:
@@ -19,7 +37,7 @@ def optimizers(log: Log) -> None:
     errors: dict[str, list[str]] = {}
     for name, problem in problems.items():
         folder = log.out / "optimizers" / name
-        report = _race(problem, BUDGETS, SEEDS, checkpoint=folder / "runs")
+        report = _race(problem, BUDGETS, SEEDS, checkpoint=folder / "runs", optimizers=TWIN)
         report.save(folder)
         for row in report.table.itertuples():
             errors.setdefault(row.name, []).append(f"{row.error:.2g}")

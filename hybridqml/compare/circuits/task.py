@@ -108,7 +108,7 @@ class CircuitTask:
             run_circuits=circuits,
             run_shots=shots,
             test_circuits=tests,
-            spent=[each[bool(self.energy.shots)] for each in spent],
+            spent=[each[bool(energy.shots)] for each in spent],
             errors=[loss - self.objective.optimum for loss in losses],
             seconds=seconds,
             **found,
