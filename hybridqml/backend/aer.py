@@ -22,7 +22,8 @@ from hybridqml.backend.qiskit.noise import noisy_basis
 from hybridqml.backend.qiskit.simulator import RowSimulator, Simulator, StateSimulator
 from hybridqml.backend.qiskit.translate import OWN_GATES, append_all, to_elementary
 
-_HELD_ENTRIES = 2**21  # of the gates' tables; each takes about 100 bytes on its way into Aer
+# The most entries of gates' tables in one run. Each takes about 100 bytes on its way into Aer.
+_HELD_ENTRIES = 2**21
 _ENTRIES_PER_GATE = 32
 _COPIES = 4  # a recurring table counts for more, so that a long circuit needs no more memory
 _CACHED_QUBITS = 16  # past these, a gate costs a pass through memory

@@ -141,7 +141,8 @@ class Backend:
             self._process = os.getpid()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Backend:
-        # There is one account with a provider, so its device, budget and jobs are not copied.
+        # Copies spend from the same account with the provider, so they share the device, budget and
+        # jobs.
         twin = memo[id(self)] = copy.copy(self)
         shared = {"jobs", "before_job", "_account"}
         if isinstance(self.device, BackendV2):

@@ -18,7 +18,9 @@ from hybridqml._progress import progress_bar
 
 Result = TypeVar("Result")
 
-_AT_ONCE = 128  # tasks; each holds its matrix's decomposition and its circuits while it waits
+# The most functions under way. Each holds its matrix's decomposition and its circuits while it
+# waits.
+_AT_ONCE = 128
 
 
 class _Coroutine(greenlet):

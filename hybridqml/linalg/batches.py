@@ -113,7 +113,8 @@ def solve_all(prepare: Callable[..., Solver], b: Operand, *matrix: Operand) -> S
         prepared = for_each(matrices, lambda at: frozen(prepare(*(o.plain(at) for o in matrix))))
         distinct: Any = np.array(prepared, object).reshape(matrices)
         solvers: Any = np.broadcast_to(distinct, batch)
-        if math.prod(matrices) < math.prod(batch):  # or each of its systems would do this
+        # Systems that share a matrix would otherwise each repeat this work.
+        if math.prod(matrices) < math.prod(batch):
             for_each(matrices, lambda at: warm_up(distinct[at]))
         found = for_each(batch, lambda at: solvers[at].solve(b[at]))
     solution, inputs = _joined(found, batch), [b, *matrix]

@@ -50,7 +50,7 @@ class _Source:
     def __init__(self, A: ArrayLike) -> None:
         parts = parts_of(A)
         self._views = [View(each) for each in parts]
-        # Only its words matter, and tensors on a graph could not be copied with them.
+        # Keep only the operator's form. Tensors on an autograd graph could not be copied with it.
         self._form = with_parts(A, [torch.empty(0) if p is A else p.detach() for p in parts])
         self._bases = [*dict.fromkeys(view.base for view in self._views)]
         self._upstream = _leaves_behind(self._bases)

@@ -24,7 +24,8 @@ _SHAPE = 20.0
 _MARGIN = 8  # bins; the window's main lobe reaches 6.4
 _SIDE_LOBES = 2e-15
 _CREST = 2  # bins on each side that hold nearly all of a peak
-_ECHO = 0.25  # of the shots with an error, the most that one wrong bit of the clock gathers
+# One wrong bit of the clock gathers at most this share of the shots that have an error.
+_ECHO = 0.25
 _GAP = 4  # empty bins that separate two peaks; a sampled tail has shorter gaps
 
 

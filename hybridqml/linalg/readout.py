@@ -34,7 +34,8 @@ _ROUNDS = 4
 _MIN_ROUND_SHOTS = 100
 _SAFE_ERRORS = 6  # an estimate this many standard errors off would wrap the next round
 _REFERENCE_SHARE = 1 / 8  # a weak reference adds less shot noise to a small overlap
-_WANTED_PRECISION = 1e-4  # relative; deeper circuits than this needs are not run
+# Amplification stops at the depth that gives this relative precision.
+_WANTED_PRECISION = 1e-4
 
 Value = TypeVar("Value", float, Array)
 
@@ -239,7 +240,7 @@ def distance_of(outcome: Outcome) -> Estimate[float]:
     """Return √(2 − 2|⟨y|point⟩|) from a SWAP test with at least one accepted shot."""
     fidelity, spread = fidelity_of(*outcome.frequencies), 0.0
     if outcome.shots:
-        # Half a count on each side keeps a unanimous result from claiming no error.
+        # Add half a count to each outcome, so that the error is not zero when all shots agree.
         different = (float(outcome.frequencies[1]) * outcome.shots + 0.5) / (outcome.count + 1)
         spread = 2 * math.sqrt(different * (1 - different) / outcome.count)
         spread = math.hypot(spread, outcome.doubt * max(fidelity, _LEAK))

@@ -25,7 +25,8 @@ from hybridqml.linalg.qsvt.polynomial import Reciprocal, symmetric_phases_of
 from hybridqml.linalg.results import Resources
 
 _LOOSEST_TOL = 0.3
-_HOPELESS = 30.0  # a doubt
+# No circuit is tried if even the shortest would have a doubt above this.
+_HOPELESS = 30.0
 
 
 class RotationInverter(EmbeddedInverter):

@@ -13,7 +13,8 @@ MAX_CONDITION = 1e5  # the largest that HHL takes
 
 _CHUNK_ROWS = 4096
 _EPSILON = float(np.finfo(np.float64).eps)
-_SURELY_REAL = 1e-12  # of a column's own size; no chain of float64 rounding comes near it
+# A part of a column above this share of its norm cannot be float64 rounding.
+_SURELY_REAL = 1e-12
 
 
 def triangle_of(blocks: Array | Iterable[Array]) -> Array:

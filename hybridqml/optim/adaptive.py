@@ -138,7 +138,8 @@ class QuantumAdaptiveLR(ProblemScheduler):
 
     _rule, _format_version, _registers = "adaptive", 1, 2
     _history_kind = DistanceHistory
-    _most_delay = 1  # a rate holds for many steps
+    # A rate is kept for many steps, so the optimizer may take it one step late.
+    _most_delay = 1
     _method, _is_textbook = "swap", False
     _own_rule: Rule | None = None
     _clock: int | None = None
@@ -239,7 +240,8 @@ class QuantumAdaptiveLR(ProblemScheduler):
         """Watch from the optimizer's side, because a successor inherits the shrunken rate."""
         groups = self.optimizer.param_groups
         share = max(float(group["lr"]) for group in groups) / (max(self.base_lrs) or math.inf)
-        # What other schedulers take off the rate is not this rule's doing.
+        # The warning about a frozen run counts only this rule's decay, and not that of other
+        # schedulers.
         self._freeze.count_step(min(max(float(share), self._own_share), 1.0))
         if self._freeze.is_due:
             self._freeze.observe(self._linearise(self._slots(lambda t: t.requires_grad)))

@@ -153,8 +153,9 @@ class GaussNewton(Problem):
         curvatures = np.linalg.eigvalsh(factor.T @ factor).clip(0)
         floor = curvatures[-1] / (_MAX_CONDITION**2 - 1) - curvatures[0]
         root = np.sqrt(np.maximum(decay + damping, max(floor, 1e-200)))
-        # Only matrixᵀ · residual matters, so the whole gradient rides on the damping rows. The
-        # textbook residual divides by the curvature, which vanishes for a confident mistake.
+        # Only matrixᵀ · residual matters, so the whole gradient is put into the damping rows. The
+        # textbook residual divides by the curvature, which vanishes where the model is confident
+        # and wrong.
         matrix = np.vstack([factor, np.diag(root[:, 0])])
         residual = np.vstack([np.zeros((len(factor), 1)), gradient / root])
         named = {names[tensor]: tensor for tensor in tensors}

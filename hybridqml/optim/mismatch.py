@@ -9,9 +9,12 @@ from hybridqml.errors import warn_accuracy
 from hybridqml.optim.problem import USE_LAYERWISE, Quadratic
 
 _STUCK_STEPS = 3
-_SIZEABLE = 0.01  # of the gradient's natural scale; well above even half precision's rounding
+# A smaller share of the gradient's natural scale is ignored. It is well above the rounding of half
+# precision.
+_SIZEABLE = 0.01
 _BATCHES = 32
-_CLEAR_ERRORS = 8.0  # so that chance alone does not set it off, in any entry of any window
+# A mismatch must be this many standard errors, so that chance alone never causes a warning.
+_CLEAR_ERRORS = 8.0
 
 
 class MismatchWatch:

@@ -11,8 +11,10 @@ from hybridqml.linalg.hhl.inverter import EmbeddedInverter
 from hybridqml.linalg.readout import Estimate, read_real_overlap
 from hybridqml.optim.problem import Quadratic
 
-_WITHOUT_MOMENTUM = 0.8  # full steps along bare gradients zigzag
-_CANCELLATION = 1e-3  # of the gradient; a shorter direction is mostly rounding
+# Full steps along the plain gradient would zigzag.
+_WITHOUT_MOMENTUM = 0.8
+# A direction that is shorter than this share of the gradient is mostly rounding error.
+_CANCELLATION = 1e-3
 _EXACT_FLOOR = 1e-13  # the rounding of a difference of probabilities
 _QUADRATIC = 1e-4  # of the second-order term
 _LEAST_CAUTION = 1e-6

@@ -10,12 +10,16 @@ from hybridqml._inputs import Array
 from hybridqml.errors import warn_accuracy
 from hybridqml.optim.problem import USE_LAYERWISE, Quadratic
 
-_FAR = 0.05  # of the loss; a smaller gap to the optimum is not worth a warning
-_SOLVED = 1e-7  # of the first loss, for problems whose optimum is zero
+# A gap to the optimum below this share of the loss gets no warning.
+_FAR = 0.05
+# A problem whose optimum is zero counts as solved at this share of the first loss.
+_SOLVED = 1e-7
 _NEAR_ZERO = 1e-3  # the same, for a rule that is not meant to converge exactly
 _FROZEN = 1 / 3  # of the first rate
-_GRACE = 48  # steps; any run is behind while its loss is still plunging
-_WINDOW = 20  # steps at least; Craig's method lets the loss rise for several on end
+# The steps before the first check. While the loss falls steeply, every run would seem to lag.
+_GRACE = 48
+# The fewest steps to compare. Under Craig's method the loss can rise for several in a row.
+_WINDOW = 20
 _STEPS_PER_UNKNOWN = 4
 
 
@@ -56,7 +60,8 @@ class FreezeWatch:
         if self._steps < _GRACE or not 0 < share < 1:
             return
         gain = _possible_gain(quadratic)
-        is_consistent = loss - gain < _SOLVED * self._first  # then any lag is a large ratio
+        # If the optimum is zero, even a harmless lag is a large share of the loss.
+        is_consistent = loss - gain < _SOLVED * self._first
         if is_consistent and loss < _NEAR_ZERO * self._first:
             return
         pace = (last_loss - loss) / (self._travelled - last_travelled or math.inf)

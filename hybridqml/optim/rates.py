@@ -66,7 +66,8 @@ def is_fresh(optimizer: Optimizer) -> bool:
     """Return whether it has yet to step. Its rates are then the user's, or a warm-up's."""
     if getattr(optimizer, "_opt_called", False):
         return False
-    # That mark is lost in a checkpoint. State alone is no sign, as Adagrad is built with some.
+    # A checkpoint does not keep `_opt_called`, so look at the state's values. That there is a state
+    # proves nothing, because Adagrad creates its own when it is built.
     return all(_is_initial(state, weight) for weight, state in optimizer.state.items())
 
 

@@ -22,7 +22,8 @@ from hybridqml.optim.steps import Steps
 _RATE, _TINY_RATE = 1e-3, 1e-9  # far apart, so that even a clipped step differs
 _STEPS_BEFORE = 2  # some read the rate only when they create their state
 _UNCHANGED = 0.01  # of the step
-_SIDE = 2  # of each tensor in the copy
+# Each tensor of the copy has at most this many entries along each axis.
+_SIDE = 2
 
 
 def delay_of(optimizer: Optimizer) -> float:
@@ -43,7 +44,8 @@ def delay_of(optimizer: Optimizer) -> float:
     if not any(map(callable, attributes.values())):
         candidates.insert(0, (own, attributes))
     for kind, state in candidates:
-        with suppress(Exception):  # another library's step may need anything, and raise anything
+        # Another library's optimizer may need inputs that the copy lacks, and may raise any error.
+        with suppress(Exception):
             steady, changed = (_steps(kind, state, rate) for rate in (_RATE, _TINY_RATE))
             for delay, (one, other) in enumerate(zip(steady, changed, strict=True)):
                 if not (one - other).norm() < _UNCHANGED * one.norm():

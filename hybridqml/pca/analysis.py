@@ -108,7 +108,8 @@ def _report_shortfall(found: Components, kept: int, is_whole: bool, sampler: Sam
         )
     groups = found.groups[:kept]
     is_merged = found.spreads[:kept] > _NOTICEABLE_SPREAD * found.shares[:kept]
-    if sampler.shots:  # a part of a subspace is arbitrary, however close its eigenvalues
+    # With shots, a component is arbitrary if it shares its peak with one that is not kept.
+    if sampler.shots:
         is_merged |= np.isin(groups, found.groups[kept:])
     is_blurred = np.linalg.norm(found.vector_errors[:kept], axis=1) > UNRESOLVED
     if len(blurred := np.flatnonzero(is_blurred & (np.bincount(found.groups)[groups] == 1))):

@@ -28,7 +28,8 @@ _FIRST_CLOCK = 8
 _SMALLEST_CLOCK = 6
 _LARGEST_CLOCK = 20
 _WIDEST_CIRCUIT = 24
-_SPLIT_CLOCK = 16  # the shortcut affords this for any number of eigenvalues, in minutes
+# With a clock of this size, the shortcut takes only minutes for any number of eigenvalues.
+_SPLIT_CLOCK = 16
 _LOWEST_BIN = 8  # nearer to zero, a peak could be any number of smaller eigenvalues
 _SAMPLED_BIN = 64  # shots reveal no spread below half a bin or so
 _SHARP, _USABLE = 1e-4, 0.05  # a peak's spread, relative to its value
@@ -131,7 +132,7 @@ class _Run:
         else:
             circuit = replace(_full_circuit(density, ruler, 0), measured=range(ruler.qubits))
             (self.histogram,) = meter.run([circuit])
-        # A real peak weighs at least its own value. Noise can make lighter ones.
+        # The weight of a true peak is at least its eigenvalue, so much lighter peaks are noise.
         peaks = ruler.peaks(self.histogram, sampler)[::-1]
         self.peaks = [p for p in peaks if p.weight > max(p.value / 2, density.rounding)]
 

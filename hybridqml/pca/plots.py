@@ -121,7 +121,7 @@ def _with_key(axes: Axes, points: Array, labels: pd.Series, title: str) -> None:
         ncols=math.ceil(entries / _KEY_ROWS),
         fontsize="x-small" if entries > _COLOURS + 1 else None,
     )
-    # A wide key takes its room from a wider figure, and not from the points.
+    # Widen the figure for a wide legend, so that the plot keeps its size.
     figure = cast(Figure, axes.figure)
     figure.set_figwidth(max(figure.get_figwidth(), 5 + key.get_window_extent().width / figure.dpi))
 

@@ -23,7 +23,8 @@ from hybridqml.pca import tomography
 from hybridqml.pca.density import Density
 from hybridqml.pca.meter import Meter
 
-_HELD_OUTCOMES = 2**24  # of the tomography, where one peak of 1,024 features has a million
+# The most outcomes of the tomography to hold at once. One peak of 1,024 features has a million.
+_HELD_OUTCOMES = 2**24
 _ROUNDING = 1e-15  # of a probability
 
 

@@ -69,7 +69,8 @@ def leading_vectors(matrix: Array, count: int, shots: int | None) -> tuple[Array
         covariance = variances * np.outer(vector, vector)
         np.fill_diagonal(covariance, variances @ vector**2)
         error[:] = np.sqrt((outside @ covariance * outside).sum(axis=1).clip(0)) / gap
-    # Past first order, noise itself opens the gap that seems to hold a direction in place.
+    # If the error is this large, the gap between the eigenvalues may itself be noise. The
+    # first-order estimate is then too small, so raise it to that of a random direction.
     is_lost = np.linalg.norm(errors, axis=1, keepdims=True) > UNRESOLVED
     errors = np.where(is_lost, errors.clip(len(values) ** -0.5), errors)
     return leading, np.hypot(errors, within).clip(max=1)

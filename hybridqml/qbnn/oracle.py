@@ -26,7 +26,8 @@ from hybridqml.qbnn.layouts.layout import Layout, Visit
 
 METHODS = ("counting", "qpe", "qpe-doubled")
 
-_SINGLY_MARKED = 2  # more marked strings are cheaper as one diagonal
+# Up to this many strings are marked by a gate each. For more, one diagonal gate is cheaper.
+_SINGLY_MARKED = 2
 
 
 class Oracle:

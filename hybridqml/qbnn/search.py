@@ -45,8 +45,9 @@ class Search:
 
         `sample` takes a threshold and a number of iterations, and returns one shot's string.
         """
-        # It could stop too early at any score that it reaches. A shot is uniform among the better
-        # strings, so it reaches the r-th best with a chance of at most 1/r.
+        # The search could stop too early at any score that it reaches, so the allowed failure is
+        # shared among those. A shot is uniform among the better strings, so it reaches the r-th
+        # best with a chance of at most 1/r.
         levels = min(self.perfect, 1 + len(free) * math.log(2))
         plan = plan_rounds(2 ** len(free), self.failure_probability / levels)
         self.searches += 1

@@ -268,7 +268,8 @@ class GroverTrainer:
         if self._layout == "textbook":
             advice = _USE_COMPACT
         elif self._has_shortcut(oracle):
-            qubits = len(layout.weights) + len(layout.register)  # the work qubits cost it little
+            # The shortcut's cost hardly depends on the work qubits, so they are not counted.
+            qubits = len(layout.weights) + len(layout.register)
         if self._block:
             advice = "Use a smaller block or fewer rows"
         subject = f"A search of {len(layout.weights):,} weights on {len(oracle.X):,} samples"

@@ -74,7 +74,7 @@ def given_voter(
 def pair_voter(X: Array, y: Array, pair: list[int], hidden: Sequence[int], count: int) -> Voter:
     """Return a new network for two classes, with up to `count` cuts in each column."""
     rows = np.isin(y, pair)
-    # Each class weighs the same, or no cut would fall near a rare one.
+    # Give both classes the same total weight. Otherwise no cut would fall near a rare class.
     shares = 1 / np.bincount(y[rows])[y[rows]]
     cuts = [_cuts(column, shares, count) for column in X[rows].T]
     columns = [index for index, own in enumerate(cuts) for _ in own]

@@ -12,7 +12,8 @@ import numpy as np
 from hybridqml._inputs import Array
 from hybridqml.backend.engines.engine import Shots
 
-_EQUAL_SHARE = 0.1  # of the shots, since a group that seemed certain may not stay so
+# This share of the shots is split equally, because a group's variance may grow again.
+_EQUAL_SHARE = 0.1
 _NEW_WEIGHT = 0.5  # of the latest call's variances
 
 

@@ -161,8 +161,9 @@ def run_together(
             for (index, _), reading in zip(job, readings, strict=True):
                 pieces[index].append(reading.results())
             bar.update(len(table))
-    for batch in batches if is_simulated else ():  # a queue's time says nothing of the next job's
-        batch.seconds_per_row = (time.perf_counter() - began) / total
+    if is_simulated:  # the time that a job waits in a queue does not predict the next one's
+        for batch in batches:
+            batch.seconds_per_row = (time.perf_counter() - began) / total
     return [batch.joined(found) for batch, found in zip(batches, pieces, strict=True)]
 
 
@@ -247,9 +248,8 @@ class Gradient:
         for place in set(range(len(rows))) - set(new):
             values[place] = np.einsum("esm,em->s", self._shifted[rows[place]], slopes[:, place])
         entries = (len(self._shifted) + len(new)) * np.prod(size)
-        fits = (
-            entries <= _MOST_MOMENTS_KEPT or not batch.seconds_per_row
-        )  # paid jobs are always kept
+        # A job has no `seconds_per_row`. Its results are always kept, because they were paid for.
+        fits = entries <= _MOST_MOMENTS_KEPT or not batch.seconds_per_row
         kept = np.empty((len(new) if fits else 0, *size))
         if (hours := len(new) * len(shifts) * batch.seconds_per_row / 3600) > _HOURS_TO_WARN_OF:
             warnings.warn(

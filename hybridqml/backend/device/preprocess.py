@@ -208,7 +208,7 @@ def _measurable(
             continue
         if not all(map(is_numpy, data)):
             each = _with_numpy_data(each)
-        # Noise tells circuits apart, so under noise the same ones run with a gradient and without.
+        # Equivalent circuits differ under noise, so use the same ones with and without a gradient.
         if is_noisy and data and is_read_otherwise_if_trained(each):
             groups.append(as_fixed_words(each))
         else:

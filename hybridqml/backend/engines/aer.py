@@ -24,12 +24,14 @@ from hybridqml.backend.qiskit.binding import Binding
 from hybridqml.backend.qiskit.simulator import RowSimulator
 from hybridqml.errors import JobError
 
-_SHARED_STATE_QUBITS = 14  # from here Aer's threads share one state, and not the rows
+# From this width, Aer's threads work on one state together, and not on a row each.
+_SHARED_STATE_QUBITS = 14
 _SMALL_QUBITS = 8  # up to here, what Aer reports of a circuit can cost more than simulating it
 _BYTES_PER_JOB = 2**26
 _BYTES_PER_ROW, _BYTES_PER_ANGLE, _BYTES_PER_OUTCOME = 12_000, 100, 40
 _WORK_PER_JOB = 2**32  # gates times amplitudes: some seconds, since Ctrl-C waits for a job
-_OUTCOMES_PER_RUN = 2**20  # more bases than fit in these simulate the state again
+# The most outcomes that one run saves. For further bases, the state is simulated again.
+_OUTCOMES_PER_RUN = 2**20
 
 
 class _Aer(SimulatorEngine):

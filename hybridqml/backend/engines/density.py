@@ -25,7 +25,8 @@ from hybridqml.backend.program.shifts import Shifts
 from hybridqml.backend.qiskit.binding import LinearMap
 
 _STACKED_ENTRIES = 2**16  # rows run together while they fit in a core's cache
-_KEPT_ENTRIES = 2**25  # of states, and again of observables; past these, states are recomputed
+# The most entries kept for states, and as many for observables. Further states are recomputed.
+_KEPT_ENTRIES = 2**25
 _ZERO = {4: np.array([1.0, 0, 0, 1]), 2: np.array([1.0, 1])}
 _READ = {4: np.array([[1, 0, 0, 1], [1, 0, 0, -1]]) / 2, 2: np.array([[1, 1], [1, -1]]) / 2}
 

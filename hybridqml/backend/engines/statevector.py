@@ -34,11 +34,13 @@ from hybridqml.backend.program.outcomes import Outcomes, marginal, spread
 from hybridqml.backend.program.shifts import Shifts
 from hybridqml.backend.program.states import bra_of
 
-COPIES = 7  # of a state in double precision, which a gradient holds at most
+# A gradient holds at most this many copies of the state, in double precision.
+COPIES = 7
 
 _STACKED_AMPLITUDES = 2**15  # rows run together while they fit in a core's cache
 _SINGLE_FROM_AMPLITUDES = 2**13  # below these, single precision saves no time
-_SINGLE_UP_TO_SHOTS = 10**6  # whose noise is far above its rounding
+# Up to this many shots, shot noise is far above the rounding of single precision.
+_SINGLE_UP_TO_SHOTS = 10**6
 
 
 class _Layer(NamedTuple):

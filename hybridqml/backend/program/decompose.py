@@ -180,7 +180,8 @@ def _decomposition(op: Any, is_trained: Callable[[Any], bool]) -> list[Any]:
     """Return PennyLane's decomposition, unless it would be stale or lose a gradient."""
     if isinstance(op, qml.ApproxTimeEvolution | qml.CommutingEvolution):
         kept = op.hyperparameters["hamiltonian"]
-        if isinstance(kept, qml.ops.LinearCombination):  # its words miss a change in place
+        # Its cached Pauli words miss coefficients that were changed in place, so build it anew.
+        if isinstance(kept, qml.ops.LinearCombination):
             time = op.data[-1 if isinstance(op, qml.ApproxTimeEvolution) else 0]
             fresh = qml.Hamiltonian(kept.coeffs, kept.ops)
             op = qml.ApproxTimeEvolution(fresh, time, op.hyperparameters.get("n", 1))

@@ -21,7 +21,8 @@ from hybridqml.backend.qiskit.vendors import SHOTS_PER_JOB, Pub, Vendor
 from hybridqml.errors import JobError, LimitError
 
 _MAX_JOBS = 1000
-_FEWEST_RETURNED = 0.9  # of the shots; some vendors round frequencies to counts
+# A job must return at least this share of its shots. Some vendors round frequencies to counts.
+_FEWEST_RETURNED = 0.9
 _KEPT = "Finished jobs are kept in backend.jobs, and the same call goes on from them."
 _COLLECTED = "It collects this one too, unless you first remove it from that list."
 _ONE_PROCESS = "Use n_jobs=1 or threads, or build a Backend inside each worker."
@@ -262,7 +263,8 @@ class JobRunner:
             raise JobError("before_job declined the job, so it was not sent.")
         if not self.is_in_a_worker:
             return
-        self.jobs.append(job)  # a budget may count this list
+        # The user's `before_job` may count this list to keep a budget.
+        self.jobs.append(job)
         after = _state_of(self.before_job)
         self.jobs.remove(job)
         if after != before:

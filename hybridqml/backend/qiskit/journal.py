@@ -85,7 +85,8 @@ class Journal:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        # A saved run may have gone on. A worker must not take the shots of those beside it.
+        # The run may have added entries since it was pickled, so list them again. A worker does
+        # not, because it would take the results of other workers.
         if multiprocessing.parent_process() is None:
             self._list_unused()
 

@@ -19,11 +19,14 @@ from hybridqml.backend.qiskit.noise import through
 from hybridqml.backend.qiskit.routing import in_device_gates, measured_qubits
 
 MIN_SHOTS = 100
-UNTRUSTED = 0.25  # a doubt that gets a warning
+# A result whose doubt is above this gets a warning.
+UNTRUSTED = 0.25
 
 _WORTH_FOLDING = 0.35  # below this fidelity, the tripled circuit's signal is lost in its shots
-_LEFT = 0.25  # of the damping, which the extrapolation may miss
-_CLEAR = 200  # times the power of shot noise: a weaker signal does not show its damping
+# The share of the damping that may be left after the extrapolation.
+_LEFT = 0.25
+# The damping is estimated only from a signal with this many times the power of the shot noise.
+_CLEAR = 200
 _FREE = ("barrier", "delay", "if_else", "measure", "reset", "rz")
 
 

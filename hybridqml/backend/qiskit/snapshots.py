@@ -73,7 +73,8 @@ def _noise_of(backend: BackendV2, used: set[int]) -> NoiseModel:
     model = NoiseModel(basis_gates=list(part))
     lopsided = _lopsided_readout(backend) if is_snapshot(backend) else {}
     for (qubit,), error in basic_device_readout_errors(target=part):
-        # The target has only the mean of the two flips. If a user changed that, it counts.
+        # The target has only the mean of the two flip probabilities. Use the separate ones, unless
+        # the user has changed that mean.
         model.add_readout_error(
             lopsided.get((qubit, part["measure"][qubit,].error), error), [qubit]
         )

@@ -104,7 +104,7 @@ class Vendor:
             return True
         if handle is None or isinstance(error, OSError | JobTimeoutError):
             return False
-        # Each vendor has errors of its own, so the job itself must say how it stands.
+        # Vendors raise different exceptions, so ask the job for its status.
         try:
             status = handle.status() if hasattr(handle, "status") else None
         except Exception:

@@ -98,7 +98,7 @@ class QiskitTarget(Target):
     ) -> list[Reading]:
         routed = [self._routed(*pair) for pair in circuits]
         fidelities = [routing.fidelity(circuit, self._qiskit) for circuit in routed]
-        # One shot is a sample, and not an estimate that could be corrected.
+        # Too few shots are only samples, and give no frequencies that could be corrected.
         if not (self.is_noisy and self._backend.mitigate and shots >= mitigation.MIN_SHOTS):
             doubts = (mitigation.doubt_at(each, is_mitigated=False) for each in fidelities)
             found = self._frequencies(routed, shots, seed)

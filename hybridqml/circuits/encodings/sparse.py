@@ -97,7 +97,8 @@ class SparseEncoding(Encoding):
     def _apply_table(self, keys: Wires, extra: Wires, controls: Wires) -> None:
         table = self._table
         if np.iscomplexobj(table):
-            # A real weight keeps its sign, which its exceptions count on.
+            # A real weight keeps its sign in the rotation, because the angles of its exceptions
+            # rely on that.
             phases = np.where(table.imag != 0, np.angle(table), 0)
             Phases(where_all_one(controls, phases), wires=[*controls, *keys])
             table = np.where(table.imag != 0, np.abs(table), table.real)

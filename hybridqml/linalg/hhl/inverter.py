@@ -21,7 +21,8 @@ from hybridqml.linalg.results import Resources
 
 MAX_CLOCK_QUBITS = 21
 
-_SPLIT_QUBITS = 8  # so many more than fit in memory, which can take about an hour
+# A split simulation may have this many more qubits than fit in memory. It can take about an hour.
+_SPLIT_QUBITS = 8
 _MAX_FACTOR_ENTRIES = 2**16  # padded rows times columns; each takes about four gates
 
 

@@ -38,7 +38,8 @@ from hybridqml.linalg.structures.reading import matrix_shape, structure_of
 from hybridqml.linalg.structures.sparse import SparseMatrix
 from hybridqml.linalg.structures.structure import Structure
 
-_ROUNDED_KAPPA = 1.02  # people round it
+# A given kappa is widened by this factor, because users round it.
+_ROUNDED_KAPPA = 1.02
 USUAL_DEGREE = 20_000  # past it, equilibration is tried
 _MAX_EQUILIBRATED = 2**20
 _QUICK_SECONDS = 20

@@ -22,7 +22,8 @@ MAX_TABLE = 2**26  # terms times unknowns
 _BANDS_PER_PERMUTATION = 3  # a band costs so much less than a permutation that more are worth it
 _BOUND_WORK = 10**9  # entries times products, in one round
 _WORTHWHILE = 1.01
-_STRONG = 0.05  # of the diagonal; a dominance this clear is not worth improving
+# A dominance of this share of the largest diagonal entry is not worth improving.
+_STRONG = 0.05
 _CORNER = 4096
 
 
@@ -139,7 +140,8 @@ class ConstantBands(Structure):
 def _matchings(listed: scipy.sparse.coo_array, register: int) -> Iterator[tuple[Array, Array]]:
     """Split the entries into permutations, and yield each column's row and value in each."""
     (rows, columns), values, states = listed.coords, listed.data, np.arange(register)
-    taken = rows == columns  # the diagonal is usually the largest, so it keeps to itself
+    # The diagonal usually has the largest entries, so it gets a permutation of its own.
+    taken = rows == columns
     while len(values):
         if not taken.any():
             graph = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), listed.shape)

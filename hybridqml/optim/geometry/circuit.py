@@ -31,7 +31,8 @@ from hybridqml.optim.layerwise.replay import LastCall
 Moves: TypeAlias = Sequence[tuple[Tensor, Tensor]]  # weights, each with what to add to it
 Arguments: TypeAlias = tuple[tuple[Any, ...], dict[str, Any]]
 
-_MOST_ROWS = 8  # of a batch; they are averaged, and each costs a circuit
+# The most rows of a batch that are tested. Each costs a circuit, and the results are averaged.
+_MOST_ROWS = 8
 
 
 class TrainedCircuit:

@@ -16,9 +16,12 @@ from hybridqml.backend.options import Spent
 # gives no fidelities if noise hides them.
 Tests = Callable[[Array], tuple[Array | None, float, Spent]]
 
-_LENGTH = 0.6  # of a test: long enough to count with few shots, and short of wrapping round
+# The length of a test's move. It is large enough to measure with few shots, and too small to wrap
+# round.
+_LENGTH = 0.6
 _EXACT_LENGTH = 0.02
-_DRIFT = 0.1  # by how much an entry of G is expected to have changed, beside G + shift
+# The expected change in an entry of G since the last tests, relative to G + shift.
+_DRIFT = 0.1
 _RIDGE = 1e-8
 
 
@@ -39,7 +42,7 @@ def updated(
     roots, length = np.sqrt(values.clip(0) + shift), _EXACT_LENGTH if is_exact else _LENGTH
     directions = generator.normal(size=(count, len(metric)))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    # Through both sides of the eigenvectors, so that their arbitrary signs do not matter.
+    # The eigenvectors are applied on both sides, so that their arbitrary signs cancel.
     moves = length * directions @ (vectors / roots) @ vectors.T
     fidelities, shots, spent = run(moves)
     if fidelities is None:

@@ -70,7 +70,8 @@ def measure(sampler: Sampler, method: str, before: Rows, after: Rows) -> Angle:
     )
     own, own_variance = (0.0, 0.0) if target.is_ideal else (misses[-1], variances[-1])
     rows = len(before)
-    # Noise mixes in the state whose overlap with any other is 2^-qubits, and so damps a difference.
+    # Noise adds the maximally mixed state, whose overlap with any state is 2^-qubits. That shrinks
+    # every difference between overlaps by the same factor.
     contrast = 1.0 if target.is_ideal else max(1 - own / (1 - 2.0**-qubits), _ROUNDING)
     error = math.sqrt(variances[:rows].sum() / rows**2 + own_variance) + _ROUNDING
     return Angle(

@@ -21,9 +21,12 @@ from hybridqml.optim.steps import Closure
 
 STRETCH = 4.0  # the factor by which a probe, or a rate, is changed when it shows nothing
 
-_RESOLVED = 10.0  # times the noise: a difference that can be trusted
-_STRAIGHT = 0.1  # times a step's share: no more bend than a linear model's rounding
-_CONCAVE = 8.0  # times less radius, for a loss that is concave in the outputs
+# A difference is trusted once it is this many times the noise.
+_RESOLVED = 10.0
+# Outputs that bend less than this, relative to the step's share, count as linear in the weights.
+_STRAIGHT = 0.1
+# The radius is divided by this for a loss that is concave in the outputs.
+_CONCAVE = 8.0
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,8 @@ class Probe:
             raise InputError(STORED_LOSS)
         scatter = abs(again.loss - centre.loss)
         noise = max(scatter, centre.rounding)
-        # A bare cost's minimum may be at any distance.
+        # A cost without a model's outputs may have its minimum at any distance, so its steps are
+        # measured against the weights' present size.
         shares = self._shares(region.inflates and centre.outputs is not None)
 
         def stretched(direction: Array, reach: float) -> _Span:
@@ -144,7 +148,8 @@ class Probe:
             if fall > noise + bend * slope.sum():
                 shares *= _CONCAVE
             slope = slope.clip(noise)
-            # A delicate model, such as a pretrained one, is held back by its bend.
+            # Shorten the step if it bends the outputs too much, as it often does in a pretrained
+            # model.
             shares *= max(1, bend / region.bend * region.radius / (reach * shares.max()))
             bend /= reach * min(move.length / move.size for move in self._moves)
         else:
@@ -169,8 +174,10 @@ class Probe:
         lengths = np.array([move.length for move in self._moves])
         if not inflates:
             return lengths / [move.size for move in self._moves]
-        # Long steps inflate a network's weights, and must not earn longer ones by that. Nor must
-        # weights that start large, as a norm's gains do, or that seldom move, as embeddings do.
+        # Long steps inflate a network's weights, and a larger norm would then allow still longer
+        # steps. So a group's size comes from the smallest initial scale and from the number of
+        # weights that move. That also covers weights that start large, such as a norm's gains, or
+        # seldom move, such as embeddings.
         least = min(m.first_size / np.sqrt(sum(map(torch.numel, m.weights))) for m in self._moves)
         moving = [sum(int(each.count_nonzero()) for each in move.changes) for move in self._moves]
         return lengths / (least * np.sqrt(moving).clip(1))

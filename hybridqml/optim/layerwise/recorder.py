@@ -16,9 +16,11 @@ from torch.optim import SGD, Adafactor, Optimizer
 from hybridqml.optim.layerwise.replay import LastCall
 from hybridqml.optim.steps import Closure
 
-_FIRST_SHARE = 1e-3  # of a group's size: a first step this short is harmless
+# A group's first step is cut to this share of its size.
+_FIRST_SHARE = 1e-3
 _LEAST_SIZE = 2.5  # a small layer, or one that starts at zero, has further to go than its norm
-_SURGE = 2.0  # times the last measured gradient; SGD past its stability limit soon gets there
+# A gradient of this many times the last measured one is a surge. Unstable SGD soon has one.
+_SURGE = 2.0
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,8 @@ class Recorder:
             np.full(len(sizes), last / gradient if is_surge else 1.0),
             is_new & (lengths > 0),
         )
-        # Nothing has vouched for a new group's rate, and one large step can kill a network.
+        # A new group's rate has not been measured yet, so shorten its first step. One large step
+        # can leave a network's units dead.
         if (
             is_ours
             and _FIRST_SHARE

@@ -21,8 +21,12 @@ from hybridqml.optim.layerwise.trust_region import TrustRegion
 
 _DAMPING = 0.1  # keeps the rates inside the edge, and the condition number small
 _MEMORY = 0.8  # the weight of a reading, over that of the next
-_LINEAR_EDGE = 1.0  # a linear model has no flatter place for overshooting to take it to
-_RAMP = 4  # curvature changes fastest at first: measure after each 1/this of the steps so far
+# Overshooting helps a network to reach flatter regions. A linear model has none, so it takes the
+# best rate for one step.
+_LINEAR_EDGE = 1.0
+# The curvature changes fastest at first, so the gap between measurements is at most the number of
+# steps so far divided by this.
+_RAMP = 4
 
 
 @dataclass(frozen=True)
@@ -115,7 +119,9 @@ def update(
     first_loss = float(reading.loss) if memory.first_loss is None else memory.first_loss
     if reading.is_linear:
         region = region._replace(edge=_LINEAR_EDGE)
-    # It is safe at any distance, unless the loss holds the non-linearity. Then the loss rises.
+    # A linear model needs no trust region. But the non-linearity may be inside the loss function,
+    # and then the loss rises, so the region is dropped only while the loss is at most the first
+    # one.
     if reading.is_linear and reading.loss <= first_loss:
         # A saturated loss is flat too, so past the trust region a rate grows only step by step.
         most = np.maximum(STRETCH * memory.rates[moved], region.radius / reading.shares)

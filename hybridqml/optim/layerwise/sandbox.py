@@ -96,7 +96,9 @@ class Sandbox:
             return value.copy()
         if type(value) is not Tensor or value.requires_grad:
             return value
-        if value not in self._clones or self._clones[value]._version:  # it may be all the data
+        # The tensor may be the whole data set, so it is cloned again only if the last clone was
+        # written to.
+        if value not in self._clones or self._clones[value]._version:
             self._clones[value] = value.clone()
         return self._clones[value]
 

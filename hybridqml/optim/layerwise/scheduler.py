@@ -160,7 +160,8 @@ class QuantumLayerwiseLR(QuantumScheduler):
                 f"model must be a torch.nn.Module, not {type(model).__name__}. Leave it out, and "
                 "pass a bare cost function to scheduler.step."
             )
-        model = None if isinstance(model, torch.jit.ScriptModule) else model  # it takes no hooks
+        # A scripted module does not accept hooks.
+        model = None if isinstance(model, torch.jit.ScriptModule) else model
         # Accelerate takes a scheduler with a public `total_steps` for a OneCycleLR.
         self._total_steps = (
             None if total_steps is None else whole_number(total_steps, "total_steps")
@@ -241,7 +242,9 @@ class QuantumLayerwiseLR(QuantumScheduler):
             self._watch.check_weights(step)
             return memory
         moved, taken = lengths > 0, np.array([move.rate for move in step.moves])
-        is_first = np.array([move.is_first for move in step.moves])  # and so it was shortened
+        # The recorder may have shortened a group's first step, so go on from the rate that was
+        # taken.
+        is_first = np.array([move.is_first for move in step.moves])
         memory = memory.with_rates(is_first, taken[is_first])
         is_rounded_away = ~moved & (taken > 0) & [move.gradient > 0 for move in step.moves]
         memory = memory.with_rates(is_rounded_away, STRETCH * memory.rates[is_rounded_away])

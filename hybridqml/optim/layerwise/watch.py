@@ -10,7 +10,9 @@ from hybridqml.errors import warn_accuracy
 from hybridqml.optim.layerwise.probe import ProbeReading
 from hybridqml.optim.layerwise.recorder import RecordedStep
 
-_COLLAPSED = 1e-3  # of the highest rate
+# Warn if the rate has fallen below this share of the highest one, while the gradient is still above
+# `_UNSOLVED` times what it was then.
+_COLLAPSED = 1e-3
 _UNSOLVED = 0.1  # of the gradient at that time
 
 

@@ -27,9 +27,11 @@ from hybridqml.backend.device.plan import plan
 from hybridqml.errors import InputError, TooFewShotsError, warn_accuracy
 from hybridqml.optim.natural.optimizer import MOST_TESTS, TESTS_SHARE, USUAL_TESTS
 
-_GROWTH = 3.0  # of a step's shots over the run
+# The last step gets this many times the shots of the first.
+_GROWTH = 3.0
 _LAST_SHARE = 0.05
-_BATCHES, _FEWEST_BATCHES = 60, 10  # of the last estimate, whose spread gives its error
+# The final estimate is split into this many batches, whose spread gives its standard error.
+_BATCHES, _FEWEST_BATCHES = 60, 10
 
 
 class Budget:

@@ -29,12 +29,14 @@ from hybridqml.optim.natural import solvers
 from hybridqml.optim.natural.rule import Curvature, settled_mean
 from hybridqml.optim.overlap.trial import flat, unflat
 
-TESTS_SHARE = 0.1  # of the gradient's shots
+# The overlap tests get this share of the shots that a gradient takes.
+TESTS_SHARE = 0.1
 USUAL_TESTS = 24  # a step; fewer tests with more shots each do as well, and take less time
 
 MOST_TESTS = 600
 _ANGLES_PER_STEP = 128  # a larger circuit is tested less often, or tests would take the most time
-_POINTS_KEPT = 200  # of the path; a longer run keeps the means of several steps
+# The most points of the path that are kept. A longer run keeps the means of several steps.
+_POINTS_KEPT = 200
 _FORMAT_VERSION = 1
 _KEY = "natural_gradient"
 
@@ -311,7 +313,9 @@ class QuantumNaturalGradient(Optimizer):
         with self._circuit.gates_with_graph(arguments) as gates:
             linearized = self._linearized = Linearized.of(gates, weights, self._linearized)
         units, reached = np.sqrt(linearized.diagonal()), linearized.is_reached
-        if len(memory.units):  # or a weight that saturates would take ever longer steps
+        # Units never shrink. Otherwise a weight whose effect saturates would take ever longer
+        # steps.
+        if len(memory.units):
             units = np.maximum(units, memory.units)
         known = memory.metric if len(memory.metric) == reached.sum() else np.eye(reached.sum())
         measured, spent = self._measure(known, linearized, units[reached], arguments, shots)

@@ -12,12 +12,15 @@ import numpy as np
 
 from hybridqml._inputs import Array
 
-_GAIN = 2.0  # over the curvature; with a momentum of 0.5, steps are stable up to 3
+# The rate is this number divided by the curvature. With a momentum of 0.5, up to 3 is stable.
+_GAIN = 2.0
 _FIRST_LENGTH = 0.3  # there is no curvature yet
 _SHORTEST_LENGTH = 0.1  # a shorter step's change of gradient is mostly shot noise
-_MEMORY = 0.7  # what a step's evidence of the curvature is still worth after the next
+# Earlier estimates of the curvature are weighted by this factor at each step.
+_MEMORY = 0.7
 _HELD = 0.5  # the share of the run before the rate falls
-_LEAST_AVERAGED = 0.2  # of the run
+# At least this share of the run's last angles is averaged.
+_LEAST_AVERAGED = 0.2
 _SETTLED = 0.7  # von Neumann's ratio: near 2 for angles that only jitter, and near 0 if they drift
 
 

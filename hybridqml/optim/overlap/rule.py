@@ -17,12 +17,16 @@ from hybridqml._inputs import Array
 from hybridqml.optim.envelope import envelope
 
 _TURN = 1.0  # radians
-_HOLD, _POWER = 0.3, 1.5  # of the envelope. Shot noise is averaged away only while steps are short
+# The shape of the envelope. Its decay matters because only short steps average shot noise away.
+_HOLD, _POWER = 0.3, 1.5
 _FIRST_TURN = 0.2  # the first step only finds out whether the start is near a minimum
 _NEAR = 0.4  # radians; a minimum that is nearer than this gets shorter steps
 _STATIONARY = 6  # a start whose slope is this much less than the next is taken for a saddle
-_MEMORY = 0.95  # of a long step. Forgetting it raises the rate as the gradient falls
-_MARGIN = 20  # but no step counts as shorter than this many jitters, which are noise
+# The longest recent step is multiplied by this at each step, so the rate rises as the gradient
+# falls.
+_MEMORY = 0.95
+# That length stays above this multiple of the jitter, so that noise alone cannot raise the rate.
+_MARGIN = 20
 _JITTER_WEIGHT = 0.2
 
 
@@ -79,7 +83,8 @@ class Memory:
         """Return the rate for the last direction."""
         if self.steps == 1:
             return self.full_rate * _FIRST_TURN / _TURN
-        # A good start is not thrown away. Having travelled far shows that it was not one.
+        # Steps are kept short if the run began near a minimum, so that they do not jump out of it.
+        # Once the weights have travelled far, the start was not near one, and the limit is lifted.
         reach = max(self.to_minimum, self.sensitivity * float(np.linalg.norm(self.travelled)) / 2)
         share = envelope(step, total_steps, _HOLD, _POWER)
         return self.full_rate * share * min(reach / _NEAR, 1.0) ** 2

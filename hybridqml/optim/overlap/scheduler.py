@@ -251,7 +251,8 @@ class QuantumOverlapLR(QuantumScheduler):
         found = self._once(partial(self._test, weights)) if was_due else None
         self._is_due = False
         if found is None:
-            if was_due and not memory.sensitivity:  # it moves no gate, but perhaps a bias
+            # The direction changes no gate, but it may still change another weight, such as a bias.
+            if was_due and not memory.sensitivity:
                 self._move(max(map(float, self.base_lrs)))
             return
         self._memory = replace(memory, sensitivity=found.sensitivity)

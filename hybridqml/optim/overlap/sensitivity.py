@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from hybridqml.backend import Sampler
 from hybridqml.optim.geometry.overlaps import Angle, Rows, guess
 
-# Radians: enough to count with 1,000 shots, and well short of wrapping round.
+# The trial angle in radians. It is large enough to measure with 1,000 shots, and too small to wrap
+# round.
 _TRIAL, _NOISY_TRIAL, _FEW_SHOTS = 0.25, 0.5, 500
 _GUESSING_LENGTH = 1e-2
 _FIRST_TRIES = 4
