@@ -12,7 +12,7 @@ from typing import Any
 
 from hybridqml._inputs import whole_number
 from hybridqml._progress import progress_bar
-from hybridqml.backend import Backend, check_backend, describe, must_stay_here
+from hybridqml.backend import Backend, check_backend, describe, must_stay_here, with_seed
 from hybridqml.compare.report import Report, package_versions
 from hybridqml.compare.saved_runs import SavedRuns
 from hybridqml.compare.spec import Method, Point, RunSpec, Task
@@ -89,7 +89,7 @@ def spec_at(
     if "lr" in point.values:
         settings = settings | {"lr": point.values["lr"]}
     if "shots" in point.values:
-        backend = backend._reseeded(backend.seed)
+        backend = with_seed(backend, backend.seed)
         backend.shots = point.values["shots"]
     return RunSpec(method, settings, seed, backend, steps, point)
 
@@ -155,7 +155,7 @@ def _choose_seeds(seeds: int | Iterable[int], backend: Backend, checkpoint: obje
 
 def _detached(spec: RunSpec) -> RunSpec:
     """Return a spec for any worker, without the user's list of jobs or a device that must stay."""
-    backend = spec.backend._reseeded(spec.backend.seed)
+    backend = with_seed(spec.backend, spec.backend.seed)
     backend.jobs = []
     return replace(spec, backend=Backend() if must_stay_here(backend) else backend)
 

@@ -82,7 +82,7 @@ class Driver(Trainer):
             return loss
 
         if "closure" in self._optimizer_needs:  # as L-BFGS does
-            loss = self.optimizer.step(gradient)
+            loss: Any = self.optimizer.step(gradient)
         elif (loss := gradient()).isfinite():
             if self.before_step is not None:
                 self.before_step()
@@ -92,7 +92,7 @@ class Driver(Trainer):
         if self.scheduler is not None and self.is_finite:
             offer(self.optimizer, closure, self.circuit_arguments)
             if "metrics" in self._scheduler_needs:  # as a plateau's does
-                self.scheduler.step(loss.item())  # type: ignore[arg-type]
+                self.scheduler.step(loss.item())
             else:
                 self.scheduler.step(*(self.circuit_arguments if self._scheduler_needs else ()))
         if (measured := self.optimizer.param_groups[0].get("measured_lr")) is not None:

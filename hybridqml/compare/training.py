@@ -12,7 +12,7 @@ import numpy as np
 from torch.optim import Optimizer
 
 from hybridqml._progress import progress_bar
-from hybridqml.backend import Backend
+from hybridqml.backend import Backend, with_seed
 from hybridqml.compare.own import RunSetup
 from hybridqml.compare.spec import RunSpec
 from hybridqml.compare.trainers import Trainer
@@ -37,7 +37,7 @@ class Start:
     @classmethod
     def of(cls, spec: RunSpec, trained: Any, optimizer: Callable[[float], Optimizer]) -> Start:
         """Return a spec's start, on a backend with the spec's seed."""
-        backend = spec.backend._reseeded(spec.seed)
+        backend = with_seed(spec.backend, spec.seed)
         return cls(trained, optimizer, spec.steps, backend, spec.seed, dict(spec.point.values))
 
     def setup(self, **trained: Any) -> RunSetup:

@@ -16,8 +16,8 @@ from hybridqml._inputs import (
     standardize_columns,
 )
 from hybridqml.errors import InputError
-from hybridqml.linalg.hhl.embedding import check_unknowns, numerical_rank
-from hybridqml.linalg.triangle import chunks_of, triangle_of
+from hybridqml.linalg.hhl.embedding import check_unknowns
+from hybridqml.linalg.triangle import chunks_of, numerical_rank, triangle_of
 
 TARGET = 1e-6  # of the starting loss gap
 

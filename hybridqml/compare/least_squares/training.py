@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from hybridqml._random import seeded
+from hybridqml.backend import with_seed
 from hybridqml.compare.fingerprint import Fingerprint
 from hybridqml.compare.least_squares.methods import RegressionStart
 from hybridqml.compare.least_squares.task import TARGET, Regression
@@ -59,7 +60,7 @@ class RegressionTask:
         """Return zero weights and the method that trains them."""
         # A bare tensor, because building a layer would draw from torch's global generator.
         weights = torch.zeros(self.task.unknowns, dtype=torch.float64, requires_grad=True)
-        backend, values = spec.backend._reseeded(spec.seed), dict(spec.point.values)
+        backend, values = with_seed(spec.backend, spec.seed), dict(spec.point.values)
         start = RegressionStart(
             weights, self.task, backend, self.max_passes, spec.seed, spec.steps, values
         )

@@ -154,7 +154,7 @@ def _tests_backend(energy: qml.QNode, seed: int) -> Backend:
 
 
 def _spec(sweep: Sweep, method: Method, total: int, steps: int, shots: int) -> RunSpec:
-    settings = {"shots": shots}
+    settings: dict[str, float] = {"shots": shots}
     if method.rates:
         settings |= {"lr": method.rates[0], **method.variants[0]}
     budget = {"total_shots": total}

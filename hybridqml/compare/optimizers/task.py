@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from hybridqml._random import seeded
-from hybridqml.backend import Backend
+from hybridqml.backend import Backend, with_seed
 from hybridqml.compare.circuits.objective import Objective
 from hybridqml.compare.fingerprint import Fingerprint
 from hybridqml.compare.results import OPTIMIZERS, Kind, OptimizerRun
@@ -164,7 +164,7 @@ class BudgetTask:
     @contextmanager
     def _started(self, spec: RunSpec) -> Iterator[tuple[BudgetStart, Trainer, qml.Tracker]]:
         settings = dict(spec.settings)
-        backend = spec.backend._reseeded(spec.seed)
+        backend = with_seed(spec.backend, spec.seed)
         backend.shots = int(settings.pop("shots"))
         circuit = qml.set_shots(self.objective.circuit_for(spec.seed), backend.shots)
         tracker = _Totals(circuit.device)

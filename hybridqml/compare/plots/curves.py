@@ -68,8 +68,8 @@ def plot_budgets(groups: list[list[Any]], settings: dict[str, Any]) -> Figure:
         axes, (colour, line) = figure.axes[budgets.index(budget)], style_of[name]
         shots, errors = errors_by_shots(runs)
         low, median, high = np.ma.masked_invalid(errors)
-        style = {"color": colour, "linestyle": line, "linewidth": 2.4 if name == names[0] else 1.2}
-        axes.step(shots, median, where="post", label=literal(name), **style)
+        width = 2.4 if name == names[0] else 1.2
+        axes.step(shots, median, where="post", label=literal(name), c=colour, ls=line, lw=width)
         axes.fill_between(shots, low, high, step="post", color=colour, alpha=0.1, linewidth=0)
         axes.set(yscale="log" if is_log else "linear", ylabel=kind_of(runs[0]).labels[0])
         axes.set_xlabel(f"shots spent, of {budget:,}")
