@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hybridqml.errors import InputError
-from hybridqml.tables.problems import Problem
+from hybridqml.tables.problems import Fault
 from hybridqml.tables.table import Table
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,14}")  # as an int, it is written back the same
@@ -20,7 +20,7 @@ _MOST_PAIRED = 50  # 1,225 networks. More values than that are seldom classes
 
 
 @dataclass(frozen=True)
-class Examples:
+class LabelledRows:
     """Features and labels, and which rows are held out.
 
     Attributes:
@@ -46,7 +46,7 @@ def labelled(
     layers: list[int] | None,
     wanted: str | None,
     pairs: dict[str, Any],
-    problems: list[Problem],
+    problems: list[Fault],
 ) -> tuple[pd.DataFrame, pd.Series | pd.DataFrame, Any]:
     """Return features, labels and classes. Without `layers`, any number of classes will do.
 
@@ -60,7 +60,7 @@ def labelled(
     value_of = dict(zip(y, values, strict=True))
     if wanted:
         y = y[y.isin(_known(table, str(y.name), value_of, wanted))]
-    # By what they read as, so that -1 comes before +1, and the output fires for the latter.
+    # Sort the labels by their values, so that -1 comes before +1, and the output fires for +1.
     names = sorted(y.unique(), key=lambda name: (str(value_of[name]), name))
     if outputs == 1 and not wanted and len(names) == 1 and value_of[names[0]] in (-1, 0, 1):
         names = ["0", *names] if value_of[names[0]] == 1 else [*names, "1"]
@@ -72,18 +72,19 @@ def labelled(
     )
     if len(names) < 2:
         advice = "Give --classes two or more" if wanted else "Use another --target"
-        problems.append(Problem(f"{counted}, so there is nothing to tell apart. {advice}."))
+        problems.append(Fault(f"{counted}, so there is nothing to tell apart. {advice}."))
     elif len(names) > _MOST_PAIRED and len(names) != outputs:
         advice = "Pick some with --classes, or use another --target."
-        problems.append(Problem(f"{counted}, and even --pairs takes only {_MOST_PAIRED}. {advice}"))
+        problems.append(Fault(f"{counted}, and even --pairs takes only {_MOST_PAIRED}. {advice}"))
     elif layers and len(names) != max(outputs, 2):
         text = f"{counted}, for {outputs} output(s). "
         if pairs:
             text += "Train a network for each pair with --pairs, or pick some with --classes."
         else:
             text += "Give --layers one output per class, or pick some with --classes."
-        # A class for nearly every row is a measurement or a name, which no network should learn.
-        problems.append(Problem(text, pairs if len(names) <= len(y) / 2 else {}))
+        # A target with a different value in nearly every row is a measurement or a name, not a
+        # class.
+        problems.append(Fault(text, pairs if len(names) <= len(y) / 2 else {}))
     elif layers and names != ["0", "1"] and names != ["-1", "1"]:
         table.notes.append(f"the outputs fire for {', '.join(map(repr, names[-outputs:]))}.")
     return X, y, classes if layers else None
@@ -95,7 +96,7 @@ def check_features(
     layers: list[int],
     binarize: bool,
     search: dict[str, Any],
-    problems: list[Problem],
+    problems: list[Fault],
 ) -> None:
     """Add the problems of the features, and with any, the options of a `search` that is quick."""
     if not binarize:
@@ -103,10 +104,10 @@ def check_features(
     sizes = [X.shape[1], *layers[1:]]
     if sizes != layers:
         text = f"{table.source} has {sizes[0]} features, but --layers starts with {layers[0]}."
-        problems.append(Problem(text, {"layers": ",".join(map(str, sizes))}))
+        problems.append(Fault(text, {"layers": ",".join(map(str, sizes))}))
     if problems and search and (weights := sum(a * b for a, b in pairwise(sizes))) > _QUICK_WEIGHTS:
         text = f"One search of {weights:,} weights would be slow, or too wide. Use --block."
-        problems.append(Problem(text, search))
+        problems.append(Fault(text, search))
 
 
 def held_out_rows(rows: int, share: float, seed: int) -> Any:
@@ -140,7 +141,7 @@ def _place_of(table: Table, name: str) -> int:
     return [*table.frame.columns, name].index(name)
 
 
-def not_bits(table: Table, frame: pd.DataFrame, fix: dict[str, Any]) -> list[Problem]:
+def not_bits(table: Table, frame: pd.DataFrame, fix: dict[str, Any]) -> list[Fault]:
     """Return the problem of a frame that is not all bits, with the options that `fix` it."""
     wrong = ~frame.isin([1, -1 if frame.isin([-1]).any(axis=None) else 0])
     if not wrong.any(axis=None):
@@ -151,4 +152,4 @@ def not_bits(table: Table, frame: pd.DataFrame, fix: dict[str, Any]) -> list[Pro
         f"{table.source}, row {row}, column {name!r}: {frame.loc[row, name]} is not binary. "
         f"Use 0 and 1, or -1 and 1, throughout{', or pass --binarize' if fix else ''}."
     )
-    return [Problem(text, fix)]
+    return [Fault(text, fix)]

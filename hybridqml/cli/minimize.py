@@ -15,7 +15,7 @@ from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
 
 if TYPE_CHECKING:
-    from hybridqml.cli.minimize_report import Outcome
+    from hybridqml.cli.minimize_report import FinishedRun
     from hybridqml.variational.problem import VariationalProblem
 
 _FILES = ("result.json", "angles.csv", "history.csv", "history.png", "cut.csv", "cuts.png")
@@ -24,7 +24,7 @@ _STEPS, _FEW_STEPS = 30, 10
 _QUICK_QUBITS = 16  # a step of a wider circuit takes seconds to simulate
 
 
-class _Model(StrEnum):
+class _ProblemKind(StrEnum):
     molecule = "molecule"
     maxcut = "maxcut"
 
@@ -50,7 +50,7 @@ def minimize(
         ),
     ] = None,
     model: Annotated[
-        _Model | None, typer.Option(help="What the file holds. [default: by its content]")
+        _ProblemKind | None, typer.Option(help="What the file holds. [default: by its content]")
     ] = None,
     charge: variational.Charge = None,
     active_electrons: variational.ActiveElectrons = None,
@@ -105,12 +105,12 @@ def minimize(
 
 def _train(
     problem: VariationalProblem, device: Any, total: int | None, steps: int, seed: int
-) -> Outcome:
+) -> FinishedRun:
     import pennylane as qml
     import torch
 
     import hybridqml as hq
-    from hybridqml.cli.minimize_report import Outcome
+    from hybridqml.cli.minimize_report import FinishedRun
     from hybridqml.variational.maxcut import MaxCut
 
     energy = qml.QNode(problem.expectation, device)
@@ -134,4 +134,4 @@ def _train(
         samples = (
             problem.sample(found.angles, device, kept) if isinstance(problem, MaxCut) else None
         )
-    return Outcome(problem, found, problem.lowest(), total, dict(tracker.totals), samples)
+    return FinishedRun(problem, found, problem.lowest(), total, dict(tracker.totals), samples)

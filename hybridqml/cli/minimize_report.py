@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FinishedRun:
     """A finished run, with its device's `totals` and, for a graph, the `samples` of its cuts."""
 
     problem: VariationalProblem
@@ -72,7 +72,7 @@ class Outcome:
         return facts | {"angles": found.angles.tolist()}
 
 
-def show(outcome: Outcome) -> None:
+def show(outcome: FinishedRun) -> None:
     """Print the result, its exact reference and its cost."""
     facts, problem = outcome.facts(), outcome.problem
     output.show(f"{problem.title}: {facts['qubits']} qubits and {problem.size} angles.\n")
@@ -100,7 +100,7 @@ def _estimate(value: float, error: float) -> str:
     return f"{value:.{places}f}" + (f" ± {error:.{places}f}" if math.isfinite(error) else "")
 
 
-def _energy_rows(outcome: Outcome) -> list[tuple[str, str]]:
+def _energy_rows(outcome: FinishedRun) -> list[tuple[str, str]]:
     problem, value, error = outcome.problem, outcome.found.value, outcome.found.standard_error
     places = _places(error)
     rows = [
@@ -118,7 +118,7 @@ def _energy_rows(outcome: Outcome) -> list[tuple[str, str]]:
     return rows
 
 
-def _cut_rows(outcome: Outcome, cut: SampledCut) -> list[tuple[str, str]]:
+def _cut_rows(outcome: FinishedRun, cut: SampledCut) -> list[tuple[str, str]]:
     sides = [", ".join(map(_quoted, side)) or "(none)" for side in cut.sides]
     return [
         ("Mean cut", _estimate(-outcome.found.value, outcome.found.standard_error)),
@@ -133,7 +133,7 @@ def _quoted(name: str) -> str:
     return f'"{name}"' if "," in name else name
 
 
-def files_of(outcome: Outcome) -> dict[str, bytes]:
+def files_of(outcome: FinishedRun) -> dict[str, bytes]:
     """Return the content of each file that --out writes."""
     files = {
         "result.json": json.dumps(outcome.facts(), indent=2).encode(),
@@ -150,7 +150,7 @@ def files_of(outcome: Outcome) -> dict[str, bytes]:
     return files
 
 
-def _angles(outcome: Outcome) -> pd.DataFrame:
+def _angles(outcome: FinishedRun) -> pd.DataFrame:
     """Return the angles in the circuit's order, each with what it turns."""
     problem, columns = outcome.problem, dict[str, Any]()
     if isinstance(problem, GroundState):
@@ -165,7 +165,7 @@ def _angles(outcome: Outcome) -> pd.DataFrame:
     return pd.DataFrame(columns | {"angle": outcome.found.angles.tolist()})
 
 
-def _plot_history(outcome: Outcome) -> Figure:
+def _plot_history(outcome: FinishedRun) -> Figure:
     problem, figure = outcome.problem, outcome.found.plot()
     (axes,) = figure.axes
     axes.axhline(outcome.exact, color="black", linestyle="--", linewidth=1, label="exact")
@@ -181,7 +181,7 @@ def _plot_history(outcome: Outcome) -> Figure:
     return figure
 
 
-def _plot_cuts(outcome: Outcome, cuts: np.ndarray) -> Figure:
+def _plot_cuts(outcome: FinishedRun, cuts: np.ndarray) -> Figure:
     figure, axes = new_figure()
     weights, counts = np.unique([float(f"{cut:.10g}") for cut in cuts], return_counts=True)
     axes.vlines(weights, 0, counts, linewidth=max(1, min(8, 150 / len(weights))), label="sampled")

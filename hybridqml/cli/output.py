@@ -83,7 +83,7 @@ def check_writable(path: Path, is_folder: bool) -> None:
                 f"Cannot use {nearest} as a folder: something else has that name. "
                 "Choose another --out."
             )
-        # Permissions do not tell of a read-only disk or too long a name, so rehearse.
+        # Permissions do not show a read-only disk or a name that is too long, so try a write.
         with tempfile.TemporaryDirectory(prefix=".", dir=nearest) as trial:
             for name in path.absolute().relative_to(nearest).parts:
                 if name != os.pardir:

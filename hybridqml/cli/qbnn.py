@@ -131,9 +131,10 @@ def qbnn(
     shared.report_on(problems, table)
     if held_out is None:
         held_out = _HELD_OUT if block or binarize else 0
-    examples = bits.Examples(X, labels, order, bits.held_out_rows(len(X), held_out, seed))
+    examples = bits.LabelledRows(X, labels, order, bits.held_out_rows(len(X), held_out, seed))
 
     from hybridqml import BinaryNetwork, GroverClassifier
+    from hybridqml.qbnn.classifier import prepare_fit
 
     kinds = shared.split_list([activations or "threshold"], str, "--activations")
     firing = kinds if len(kinds) != 1 else kinds[0]
@@ -146,10 +147,10 @@ def qbnn(
         method=method,
         layout=layout,
     )
-    # These are `fit`'s two halves. It would discard the best weights so far on Ctrl-C.
-    rows = model._prepare(*examples.part(held_out=False), order)
+    # `fit` would discard the best weights so far on Ctrl-C.
+    train = prepare_fit(model, *examples.part(held_out=False), order)
     try:
-        model._train(*rows)
+        train()
         facts = qbnn_report.facts_of(model, examples)
         (output.show_json if as_json else qbnn_report.show)(facts)
         plots = qbnn_folder.figures(model, examples, facts) if out else {}

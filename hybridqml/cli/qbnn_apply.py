@@ -20,7 +20,7 @@ from hybridqml.qbnn.names import listed
 from hybridqml.qbnn.tally import class_names, commonest
 from hybridqml.tables.columns import columns_named, find_column, gaps_in, one_hot, stray_text
 from hybridqml.tables.options import ReadOptions
-from hybridqml.tables.problems import Problem
+from hybridqml.tables.problems import Fault
 from hybridqml.tables.reader import open_table
 from hybridqml.tables.summary import of_chosen
 from hybridqml.tables.table import Table, is_gap, retyped
@@ -92,7 +92,7 @@ def _features(
     targets: list[str],
     drop_missing: bool,
     is_exact: bool,
-    problems: list[Problem],
+    problems: list[Fault],
 ) -> pd.DataFrame:
     """Return the named features, and put a summary of their columns into the table."""
     sources = _sources(table, names)

@@ -17,7 +17,7 @@ from hybridqml.qbnn.tally import commonest
 
 if TYPE_CHECKING:
     from hybridqml import GroverClassifier
-    from hybridqml.cli.bits import Examples
+    from hybridqml.cli.bits import LabelledRows
 
 _CLASSIFIER = "classifier.json"
 FILES = (
@@ -38,9 +38,12 @@ def check(folder: Path) -> None:
             raise InputError(f"Cannot write {folder / name}: it is a folder. Move it away.")
 
 
-def figures(model: GroverClassifier, examples: Examples, facts: dict[str, Any]) -> dict[str, bytes]:
+def figures(
+    model: GroverClassifier, examples: LabelledRows, facts: dict[str, Any]
+) -> dict[str, bytes]:
     """Return the plots of a finished run."""
     from hybridqml import GroverTrainer, plot_probabilities
+    from hybridqml.qbnn.classifier import class_indices, voters_of
     from hybridqml.qbnn.plots import plot_confusion
 
     judged = facts["held_out"] or facts
@@ -53,11 +56,11 @@ def figures(model: GroverClassifier, examples: Examples, facts: dict[str, Any]) 
 
         drawn["confusion.png"].supxlabel(f"Bits of {literal(', '.join(targets))}", size="small")
     if model.network is not None:
-        (voter,) = model._voters
+        (voter,) = voters_of(model)
         drawn["weights.png"] = voter.network.plot_weights()
         if not model.block and model.start != "swap":
             X, y = examples.part(held_out=False)
-            labels = y if y.ndim > 1 else model._indices(y, model.classes_)
+            labels = y if y.ndim > 1 else class_indices(y, model.classes_)
             trainer = GroverTrainer(
                 voter.network, method=model.method, layout=model.layout, backend=model.backend
             )
@@ -70,7 +73,7 @@ def figures(model: GroverClassifier, examples: Examples, facts: dict[str, Any]) 
 def save(
     folder: Path,
     model: GroverClassifier,
-    examples: Examples,
+    examples: LabelledRows,
     plots: dict[str, bytes],
     is_finished: bool,
 ) -> None:
@@ -78,14 +81,14 @@ def save(
     import torch
 
     from hybridqml._random import despite_interrupts
-    from hybridqml.qbnn.classifier import to_bytes
+    from hybridqml.qbnn.classifier import to_bytes, voters_of
 
     usual = commonest(examples.part(held_out=False)[1])[0]
     about: dict[str, Any] = {"target_names": target_names(examples), "commonest_class": usual}
     about["names_as_written"] = True
     files = {_CLASSIFIER: to_bytes(model, is_finished=is_finished, **about), **plots}
     if model.network is not None:
-        (voter,) = model._voters
+        (voter,) = voters_of(model)
         torch.save(voter.network.state_dict(), file := io.BytesIO())
         cuts = dict(zip(examples.X.columns, voter.cuts or (), strict=False))
         files["network.pt"] = file.getvalue()
@@ -106,7 +109,7 @@ def save(
     despite_interrupts(write)
 
 
-def save_interrupted(folder: Path, model: GroverClassifier, examples: Examples) -> None:
+def save_interrupted(folder: Path, model: GroverClassifier, examples: LabelledRows) -> None:
     """Keep the best weights so far, unless that would replace a finished run."""
     if _may_be_finished(folder):
         output.say(f"Interrupted. Nothing was saved, so the earlier run in {folder} is as it was.")

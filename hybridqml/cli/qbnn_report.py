@@ -13,13 +13,13 @@ from hybridqml.qbnn.tally import class_names, commonest, tally
 
 if TYPE_CHECKING:
     from hybridqml import GroverClassifier
-    from hybridqml.cli.bits import Examples
+    from hybridqml.cli.bits import LabelledRows
 
 _RATIOS = ("precision", "sensitivity", "specificity", "f1")
 _TABULATED_CLASSES = 16
 
 
-def facts_of(model: GroverClassifier, examples: Examples) -> dict[str, Any]:
+def facts_of(model: GroverClassifier, examples: LabelledRows) -> dict[str, Any]:
     """Return the fields of `--json`. Of several networks, the weights are joined."""
     results, training = model.results_, examples.part(held_out=False)
     usual, bounds = commonest(training[1])[0], [found.failure_probability for found in results]
@@ -39,7 +39,7 @@ def facts_of(model: GroverClassifier, examples: Examples) -> dict[str, Any]:
     }
 
 
-def target_names(examples: Examples) -> list[str]:
+def target_names(examples: LabelledRows) -> list[str]:
     """Return the column of the classes, or those of the outputs' bits."""
     labels = examples.labels
     return [str(name) for name in (labels.columns if labels.ndim > 1 else [labels.name])]
@@ -58,13 +58,15 @@ def by_class(true: Any, predicted: Any, order: list[str], usual: str) -> dict[st
 
 
 def _scores(model: GroverClassifier, X: Any, y: Any, usual: str) -> dict[str, Any]:
+    from hybridqml.qbnn.classifier import class_indices, voters_of
+
     order = class_names(model.classes_) if y.ndim == 1 else []
     counted = by_class(y, model.predict(X), order, usual)
     scores: dict[str, Any] = {"correct": int(np.trace(counted["class_confusion"]))}
     scores |= dict.fromkeys(("confusion", *_RATIOS))
     # With --pairs, a rare class may be among the held-out rows alone.
-    if len(model._voters) == 1 and (not order or counted["classes"] == order):
-        voter, labels = model._voters[0], model._indices(y, model.classes_) if order else y
+    if len(voters_of(model)) == 1 and (not order or counted["classes"] == order):
+        voter, labels = voters_of(model)[0], class_indices(y, model.classes_) if order else y
         found = voter.network.evaluate(*voter.samples(X.to_numpy(float), labels))
         ratios = {name: getattr(found, name) for name in _RATIOS}
         scores = {"correct": found.correct, "confusion": found.confusion.tolist()}

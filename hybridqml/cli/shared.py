@@ -14,7 +14,7 @@ import typer
 from hybridqml.cli.output import say
 from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
-from hybridqml.tables.problems import Problem, TableError
+from hybridqml.tables.problems import Fault, TableError
 
 if TYPE_CHECKING:
     from hybridqml.backend import Backend
@@ -116,7 +116,7 @@ def prompt_interrupt(wanted: bool) -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
 
 
-def report_on(problems: list[Problem], *tables: Table) -> None:
+def report_on(problems: list[Fault], *tables: Table) -> None:
     """Say what the reader decided. Then stop if anything stands in the way, or show the data."""
     from hybridqml.tables.summary import of_whole
 

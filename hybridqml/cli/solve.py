@@ -15,7 +15,7 @@ import typer
 from hybridqml.cli import output, shared
 from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
-from hybridqml.tables.problems import Problem, doubt, read_past_doubts
+from hybridqml.tables.problems import Fault, doubt, read_past_doubts
 
 if TYPE_CHECKING:
     from hybridqml.linalg.results import Solution
@@ -93,7 +93,7 @@ def _read_system(matrix: Path, rhs: Path, reading: ReadOptions) -> tuple[Any, An
     if b.shape[1] == 1 or b.shape == (1, A.shape[0]) != (1, 1):
         b = b.ravel()
     if len(b) != A.shape[0]:
-        problems.append(Problem(f"A has {A.shape[0]} rows but b has {len(b)}. They must match."))
+        problems.append(Fault(f"A has {A.shape[0]} rows but b has {len(b)}. They must match."))
     shared.report_on(problems, left, right)
     return A, b, getattr(A, "columns", (f"x{number + 1}" for number in range(A.shape[1])))
 
@@ -102,7 +102,7 @@ def _read_both(left: Reader, right: Reader, options: ReadOptions) -> tuple[Table
     from hybridqml.tables.reader import densified
 
     first = left(options)
-    # In one column, "1,5" could be two cells. The matrix's file shows which habit its author has.
+    # In one column, "1,5" could be two cells or a decimal. Read it as the matrix's file was read.
     second = densified(right(replace(options, likely_decimal=first.likely_decimal)))
     A, b = first.frame, second.frame
     starts = (list(each.iloc[0]) == list(range(each.shape[1])) for each in (A, b))

@@ -16,6 +16,7 @@ from hybridqml._files import csv_bytes, image_bytes, make_folder, printable, wri
 from hybridqml._inputs import real_number
 from hybridqml._version import __version__
 from hybridqml.compare.results import KINDS, LEAST_SQUARES, OPTIMIZERS, kind_of
+from hybridqml.compare.results import Run as Run  # the first release documented it here
 from hybridqml.compare.table import (
     errors_by_shots,
     groups_of,

@@ -16,7 +16,7 @@ import pandas as pd
 
 from hybridqml.errors import InputError
 from hybridqml.tables import words
-from hybridqml.tables.problems import Problem, TableError, listed
+from hybridqml.tables.problems import Fault, TableError, listed
 from hybridqml.tables.summary import of_chosen
 from hybridqml.tables.table import MAX_CELLS, MAX_COLUMNS, Table, is_gap, is_text, is_whole, retyped
 from hybridqml.tables.text.cells import as_written
@@ -53,13 +53,13 @@ class Wanted:
 
 
 def select(
-    table: Table, wanted: Wanted, problems: list[Problem]
+    table: Table, wanted: Wanted, problems: list[Fault]
 ) -> tuple[pd.DataFrame, pd.Series | None]:
     """Return the numeric features and the target, and add to `problems` what stands in the way."""
     return _Selection(table, wanted, problems).result()
 
 
-def as_matrix(table: Table, problems: list[Problem]) -> Any:
+def as_matrix(table: Table, problems: list[Fault]) -> Any:
     """Return a table that must be all numbers, as a frame or a sparse matrix."""
     matrix = table.frame if table.sparse is None else table.sparse
     columns = dict(table.frame.items())
@@ -69,24 +69,24 @@ def as_matrix(table: Table, problems: list[Problem]) -> Any:
     return matrix
 
 
-def stray_text(table: Table, columns: Iterable[pd.Series]) -> list[Problem]:
+def stray_text(table: Table, columns: Iterable[pd.Series]) -> list[Fault]:
     """Return a problem for each column that holds text, where only numbers will do."""
     kind = f"text in {table.source}"
     return [
-        Problem(f"{_first_text(table, column)} Write it as a number.", {}, kind, column.name)
+        Fault(f"{_first_text(table, column)} Write it as a number.", {}, kind, column.name)
         for column in columns
         if is_text(column).any()
     ]
 
 
-def gaps_in(table: Table, columns: Iterable[pd.Series], can_drop_rows: bool) -> list[Problem]:
+def gaps_in(table: Table, columns: Iterable[pd.Series], can_drop_rows: bool) -> list[Fault]:
     """Return a problem for each column that has gaps."""
     problems, fix = [], {"drop_missing": True} if can_drop_rows else {}
     for column in columns:
         if count := is_gap(column).sum():
             other_way = f", or leave out such rows ({count:,}) with --drop-missing" if fix else ""
             text = f"{_first_gap(table, column)} Fill it in{other_way}."
-            problems.append(Problem(text, fix, f"gaps in {table.source}", column.name))
+            problems.append(Fault(text, fix, f"gaps in {table.source}", column.name))
     return problems
 
 
@@ -121,7 +121,7 @@ def find_column(table: Table, wanted: str) -> str:
 
 
 class _Selection:
-    def __init__(self, table: Table, wanted: Wanted, problems: list[Problem]) -> None:
+    def __init__(self, table: Table, wanted: Wanted, problems: list[Fault]) -> None:
         self._table, self._wanted, self._problems = table, wanted, problems
         lists = ([text] if columns_named(table, text) else text.split(",") for text in wanted.drop)
         dropped = [find_column(table, name) for names in lists for name in names]
@@ -152,7 +152,7 @@ class _Selection:
             self._check_suspects()
         if not (features := self._features()):
             text = f"{self._table.source} has no column left for the features."
-            raise TableError(*self._problems, Problem(f"{text} Check its --delimiter and --drop."))
+            raise TableError(*self._problems, Fault(f"{text} Check its --delimiter and --drop."))
         kept = (retyped(self._columns[name][rows]) for name in features)
         X = pd.concat([one_hot(each) if each.dtype.kind == "O" else each for each in kept], axis=1)
         y = None if self._label is None else self._columns[self._label][rows]
@@ -174,7 +174,7 @@ class _Selection:
             if len(set(cells)) == len(cells) and not any(map(words.LEVEL.match, cells)):
                 place = f"{self._table.source}, row {row} ({listed(cells, 3)})"
                 advice = "Give each table a file, or all the same header. If it is data, mend it."
-                raise TableError(Problem(f"{place} looks like another header. {advice}"))
+                raise TableError(Fault(f"{place} looks like another header. {advice}"))
 
     def _restore_text(self) -> None:
         """Give classes and categories the text that they have in the file."""
@@ -218,16 +218,18 @@ class _Selection:
                 self._problems += stray_text(self._table, [column])
         elif not other and most < classes <= self._wanted.classifiers_most:
             text = f"{found} This job fits a number, and a network can classify."
-            self._problems.append(Problem(text, self._wanted.classifier))
+            self._problems.append(Fault(text, self._wanted.classifier))
         elif other or classes > most:
             # Another target is offered only if none was named, and this one is no quantity.
             is_quantity = other == words.WITH_UNITS or words.is_mostly_numbers(column)
             others = () if self._wanted.target or is_quantity else self._columns.items()
             numeric = [n for n, c in others if c.dtype.kind == "f" and not words.is_identifier(c)]
             held = f" It holds {other}." if other else ""
-            advice = f"Write plain numbers, or use another --target{', such as ' * bool(numeric)}"
+            advice = "Write plain numbers, or use another --target"
+            if numeric:
+                advice += f", such as {listed(numeric[-1:])}"
             fix = {"target": self._spelled(numeric[-1])} if numeric else {}
-            self._problems.append(Problem(f"{found}{held} {advice}{listed(numeric[-1:])}.", fix))
+            self._problems.append(Fault(f"{found}{held} {advice}.", fix))
             self._label = numeric[-1] if numeric else self._label
 
     def _check_text(self, column: pd.Series) -> None:
@@ -282,7 +284,7 @@ class _Selection:
         gaps = pd.DataFrame({n: is_gap(c) for n, c in self._columns.items()}, self._rows)
         if self._label is not None and gaps[self._label].all():
             text = f"{self._table.source}, column {self._label!r}: it has no values."
-            raise TableError(*self._problems, Problem(f"{text} Fill it in, or name another."))
+            raise TableError(*self._problems, Fault(f"{text} Fill it in, or name another."))
         labelled = len(gaps) - (0 if self._label is None else gaps[self._label].sum())
         needed = 1 if self._wanted.drop_missing else labelled / 2
         while (whole := ~gaps.any(axis=1)).sum() < needed and gaps[self._features()].any(axis=None):
@@ -301,7 +303,7 @@ class _Selection:
         return whole
 
     def _report(self, name: str, kind: str, text: str, **fix: Any) -> None:
-        self._problems.append(Problem(text, fix, kind, name))
+        self._problems.append(Fault(text, fix, kind, name))
 
     def _drop(self, name: str, kind: str, reason: str) -> None:
         text = f"{reason}, so leave the column out with --drop."

@@ -85,7 +85,7 @@ def _delimiter_of(lines: list[Line]) -> str:
         split = [line for line in lines if len(line.cells(delimiter)) > 1]
         if 2 * len(split) <= len(lines):
             continue
-        # In "a b 1,5", and in "a b<tab>2", the delimiter is only part of the story.
+        # In "a b 1,5", and in "a b<tab>2", spaces separate cells as well as the delimiter.
         spaced = ((line.cells(WHITESPACE), line.cells(delimiter)) for line in split)
         are_spaced = all(len(a) == 3 > len(b) and is_number(tidy(a[2])) for a, b in spaced)
         if delimiter == ",":
@@ -245,7 +245,8 @@ def _columns(header: list[str], rows: list[_Row], notes: list[str]) -> tuple[int
     named = [k for k, name in enumerate(header) if name and k != weight]
     ends = _node_columns(header) or named[:2]
     others = [k for k in named if k not in ends]
-    if len(ends) < 2 or (not _node_columns(header) and len(others) + (weight is not None) > 1):
+    most_others = 1 if weight is None else 0
+    if len(ends) < 2 or (not _node_columns(header) and len(others) > most_others):
         raise InputError(
             f"it is unclear which of the columns {listed(header)} hold the nodes. Name them "
             "source and target, and any weights weight."

@@ -15,7 +15,8 @@ from hybridqml.tables.words import is_mostly_numbers
 
 _MAX_ROWS = 12
 _MIN_BODY = 3
-_COINCIDENCE = 1e-4  # the chance of such a match in a row of data, below which it is taken as none
+# A match counts as a footer if a row of data would match with less than this probability.
+_COINCIDENCE = 1e-4
 _TOTAL = re.compile(r"(?i)(grand |column )?(totals?|sum|summe|gesamt|means?|averages?|avg)[:.]?")
 _SUBTOTAL = re.compile(r"(?i)sub[ -]?totals?\b.*")
 # These can be names too, as Max is, so they count only below a total.
@@ -120,8 +121,11 @@ def _sums_up(row: pd.Series, body: pd.DataFrame) -> bool:
             is_sum = abs(value - total) <= slack + 1e-4 * abs(total) and abs(total - mean) > slack
             if is_sum or abs(value - mean) <= slack:
                 range_of_data = max(spread, abs(total - mean) ** 2 / spread if is_sum else 0)
-                chance *= min(2 * slack / range_of_data, 1) if spread else 1
-                sums, matches = sums + is_sum, matches + 1
+                if spread:
+                    chance *= min(2 * slack / range_of_data, 1)
+                if is_sum:
+                    sums += 1
+                matches += 1
             elif (misses := misses + 1) > len(row) / 3:
                 return False
     # A designed experiment may end at its centre point, but its response is not the mean.

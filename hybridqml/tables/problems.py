@@ -10,14 +10,15 @@ from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
 
 _NAMED = 6
-_APART = 3  # like problems that still get a line each
+# Up to this many faults of one kind get a line each.
+_APART = 3
 
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Problem:
-    """A fault, and the values of the options that get past it, if any do.
+class Fault:
+    """Something wrong with a file, and the values of the options that get past it, if any do.
 
     Attributes:
         kind: What it has in common with the like problems of other columns.
@@ -34,8 +35,8 @@ class Problem:
 class TableError(InputError):
     """One or more problems of a file."""
 
-    def __init__(self, *problems: Problem) -> None:
-        kinds: dict[str, list[Problem]] = {}
+    def __init__(self, *problems: Fault) -> None:
+        kinds: dict[str, list[Fault]] = {}
         for problem in problems:
             kinds.setdefault(problem.kind or problem.text, []).append(problem)
         self.lines = lines = [line for like in kinds.values() for line in _as_lines(like)]
@@ -44,7 +45,7 @@ class TableError(InputError):
         self.problems = problems
 
 
-def _as_lines(like: Sequence[Problem]) -> list[str]:
+def _as_lines(like: Sequence[Fault]) -> list[str]:
     if len(like) <= _APART:
         return [problem.text for problem in like]
     others = listed(problem.column for problem in like[1:])
@@ -54,27 +55,29 @@ def _as_lines(like: Sequence[Problem]) -> list[str]:
 def listed(names: Iterable[object], most: int = _NAMED) -> str:
     """Return the first few names, quoted."""
     quoted = [repr(name) for name in names]
-    return ", ".join(quoted[:most] + ["…"] * (len(quoted) > most))
+    if len(quoted) > most:
+        quoted = [*quoted[:most], "…"]
+    return ", ".join(quoted)
 
 
 def doubt(text: str, **likeliest: Any) -> TableError:
     """Return the error for a file that reads two ways, with the `ReadOptions` of the likelier."""
-    return TableError(Problem(text, likeliest))
+    return TableError(Fault(text, likeliest))
 
 
 def read_past_doubts(
     read: Callable[[ReadOptions], Result], options: ReadOptions
-) -> tuple[Result, list[Problem]]:
+) -> tuple[Result, list[Fault]]:
     """Take the likelier reading at each doubt, so that the problems behind it show too."""
-    problems: list[Problem] = []
+    problems: list[Fault] = []
     while True:
         try:
             return read(options), problems
         except TableError as error:
             (problem,) = error.problems
             if (settled := replace(options, **problem.fix)) == options:
-                raise TableError(*problems, Problem(problem.text)) from error
-            problems.append(Problem(problem.text) if problem.is_toss_up else problem)
+                raise TableError(*problems, Fault(problem.text)) from error
+            problems.append(Fault(problem.text) if problem.is_toss_up else problem)
             options = settled
         except InputError as error:
-            raise TableError(*problems, Problem(str(error))) from error
+            raise TableError(*problems, Fault(str(error))) from error

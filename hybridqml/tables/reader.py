@@ -20,7 +20,7 @@ from hybridqml.tables import unpack
 from hybridqml.tables.footer import without_footer
 from hybridqml.tables.formats import arff, arrays, libsvm, matrix_market, workbook
 from hybridqml.tables.options import ReadOptions
-from hybridqml.tables.problems import Problem, TableError, read_past_doubts
+from hybridqml.tables.problems import Fault, TableError, read_past_doubts
 from hybridqml.tables.table import Table, all_retyped, check_size, from_typed
 from hybridqml.tables.text.cells import to_number
 from hybridqml.tables.text.delimited import read_delimited
@@ -30,7 +30,7 @@ _HEAD_CHARACTERS = 2**18
 _UNSUPPORTED = (b"\xd0\xcf\x11\xe0", b"%PDF", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"\x89HDF")
 
 
-def open_table(source: str, options: ReadOptions) -> tuple[Table, list[Problem]]:
+def open_table(source: str, options: ReadOptions) -> tuple[Table, list[Fault]]:
     """Return a file's table or, if there is no such file, a bundled data set's, and any doubts."""
     if bundled.canonical(source) in bundled.NAMES and not Path(source).is_file():
         frame = pd.concat(bundled.load(source), axis=1)

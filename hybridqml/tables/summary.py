@@ -64,7 +64,7 @@ def _describe(
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _content(columns: Sequence[pd.Series], rows: Any) -> tuple[str, str]:

@@ -32,8 +32,9 @@ def ising() -> VariationalProblem:
 
     def gates(angles: Any) -> None:
         for layer in range(3):
-            for bond in bonds * bool(layer):
-                qml.CNOT(bond)
+            if layer > 0:
+                for bond in bonds:
+                    qml.CNOT(bond)
             for wire in range(4):
                 qml.RY(angles[4 * layer + wire], wire)
 

@@ -100,7 +100,7 @@ def _relaxed(start: Integrals) -> Integrals:
     size, filled = len(start.core), start.filled
     turn = np.random.default_rng(0).normal(0, 0.02, (size, size))
     orbitals = scipy.linalg.expm(turn - turn.T)
-    shift = np.diag(_LEVEL_SHIFT * (np.arange(size) >= filled))
+    shift = np.diag(np.where(np.arange(size) >= filled, _LEVEL_SHIFT, 0.0))
     for _ in range(_ITERATIONS):
         fock = orbitals.T @ start.fock(orbitals[:, :filled]) @ orbitals
         if np.abs(fock[:filled, filled:]).max() < _CONVERGED:

@@ -105,6 +105,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     subprocess.run(build, check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site := tmp_path / "site")
     assert (site / "hybridqml" / "py.typed").exists()
+    assert (site / "hybridqml" / "__init__.pyi").exists()
     run = [
         sys.executable,
         "-m",

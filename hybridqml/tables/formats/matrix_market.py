@@ -36,7 +36,8 @@ def read_matrix_market(text: io.TextIOBase) -> Any:
 
 
 def _check_shape(kind: list[str], size: list[int]) -> None:
-    if len(size) != 2 + ("coordinate" in kind) or min(size[:2]) < 1:
+    numbers = 3 if "coordinate" in kind else 2
+    if len(size) != numbers or min(size[:2]) < 1:
         raise ValueError("its size line is missing, or gives no rows or columns")
     if kind[-1] in _DIAGONALS and size[0] != size[1]:
         raise ValueError(f"a {kind[-1]} matrix must be square")
@@ -50,7 +51,11 @@ def _checked_entries(
     kind: list[str], size: list[int], entries: Iterable[list[str]]
 ) -> Iterator[str]:
     is_listed, side = "coordinate" in kind, _DIAGONALS.get(kind[-1])
-    width = 2 * is_listed + 1 + ("complex" in kind) - ("pattern" in kind)
+    width = 3 if is_listed else 1  # a row, a column and a value, or the value alone
+    if "complex" in kind:
+        width += 1
+    if "pattern" in kind:
+        width -= 1
     triangle = size[0] * (size[0] + side) // 2 if side else size[0] * size[1]
     expected, count = size[2] if is_listed else triangle, 0
     below, above = array("q"), array("q")

@@ -19,7 +19,7 @@ from hybridqml.tables.options import WHITESPACE, ReadOptions
 from hybridqml.tables.table import Table, check_size
 from hybridqml.tables.text.cells import settled, tidy, to_values
 from hybridqml.tables.text.delimiter import detect_decimal, detect_delimiter
-from hybridqml.tables.text.layout import Layout, detect_layout
+from hybridqml.tables.text.layout import TextLayout, detect_layout
 from hybridqml.tables.text.names import name_columns
 from hybridqml.tables.text.rows import filled_rows, is_blank, split_rows, unwrapped
 
@@ -53,7 +53,8 @@ def read_delimited(text: io.TextIOBase, table: Table, options: ReadOptions) -> p
     has_points = any("." in cell for column in marked for cell in column)
     table.likely_decimal = decimal if delimiter == "," or has_points else ","
 
-    # Spare columns show a row that is too long. pandas would cut it short, above all the first.
+    # Extra columns reveal a row that is too long. Without them pandas would cut it short silently,
+    # especially if it is the first.
     columns = max(layout.width, len(next(split_rows(at_data(), delimiter), []))) + 1
     # pandas 2 also cuts a row that begins a chunk, so one that outruns them is looked for here.
     if delimiter != WHITESPACE and any(line.count(delimiter) >= columns for line in at_data()):
@@ -128,7 +129,7 @@ def _too_wide(row: int, width: int) -> InputError:
 
 
 def _chunks(
-    at_data: Any, delimiter: str, decimal: str, columns: int, layout: Layout, as_text: list[int]
+    at_data: Any, delimiter: str, decimal: str, columns: int, layout: TextLayout, as_text: list[int]
 ) -> Iterator[pd.DataFrame]:
     """Yield the rows that are not blank, numbered as in the file."""
     width = layout.width

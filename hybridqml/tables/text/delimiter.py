@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 from hybridqml.errors import InputError
 from hybridqml.tables.options import WHITESPACE
-from hybridqml.tables.problems import Problem, TableError
+from hybridqml.tables.problems import Fault, TableError
 from hybridqml.tables.text.cells import (
     is_missing,
     is_number,
@@ -121,4 +121,4 @@ def _decimals_or_thousands(column: list[str], mark: str, delimiter: str) -> Tabl
     readings = (f"--decimal {each} for {to_number(example, each, True):.15g}" for each in ".,")
     text = f"in {example}, the {mark!r} could mark decimals or thousands. Pass "
     fix = {"decimal": _OTHER[mark] if is_grouped else mark}
-    return TableError(Problem(f"{text}{', or '.join(readings)}.", fix, is_toss_up=not is_grouped))
+    return TableError(Fault(f"{text}{', or '.join(readings)}.", fix, is_toss_up=not is_grouped))

@@ -12,7 +12,7 @@ import numpy as np
 
 from hybridqml.errors import InputError
 from hybridqml.tables.options import ReadOptions
-from hybridqml.tables.problems import Problem, TableError, doubt
+from hybridqml.tables.problems import Fault, TableError, doubt
 from hybridqml.tables.table import counts_rows
 from hybridqml.tables.text.cells import is_missing, is_number, signed, split_unit, to_number
 from hybridqml.tables.text.rows import Row
@@ -22,7 +22,7 @@ _YEARS = range(1700, 2201)
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """`first` counts the file's rows above the data. A column without a name has `""`."""
 
     first: int
@@ -74,7 +74,7 @@ class _Body:
 
 def detect_layout(
     rows: list[Row], is_quoted: bool, options: ReadOptions, notes: list[str]
-) -> Layout:
+) -> TextLayout:
     """Find the header and the data among the first rows, below any title."""
     plain = [row for row in rows if not row.is_comment]
     numbered = [row for row in plain if any(map(is_number, row.cells))]
@@ -106,7 +106,7 @@ def detect_layout(
     if above:
         notes.append(f"skipped {len(above)} row(s) of text above the table.")
     if header is None:
-        return Layout(first, body.width, None)
+        return TextLayout(first, body.width, None)
     widest = max((len(row.cells) for row in data), default=0)
     if not header.is_comment and any(header.cells[widest:]):
         raise doubt(
@@ -149,7 +149,7 @@ def _is_second_header(row: Row, header: Row) -> bool:
     return is_twin and row.number == header.number - 1 and not row.is_marked
 
 
-def _under(header: Row, first: int, body: _Body, notes: list[str]) -> Layout:
+def _under(header: Row, first: int, body: _Body, notes: list[str]) -> TextLayout:
     """Return the layout in which each of a header's names stands over its column."""
     width = body.width if header.is_comment else max(body.width, len(header.cells))
     names = header.words
@@ -161,10 +161,10 @@ def _under(header: Row, first: int, body: _Body, notes: list[str]) -> Layout:
             f"another lacks its name, add it, or pass --skip-rows {first}."
         )
         names = ["", *names]
-    return Layout(first, width, [*names, *[""] * width][:width])
+    return TextLayout(first, width, [*names, *[""] * width][:width])
 
 
-def _of_words(rows: list[Row], options: ReadOptions) -> Layout:
+def _of_words(rows: list[Row], options: ReadOptions) -> TextLayout:
     """Lay out a table without numbers. Names show only by not coming again in their columns."""
     if (width := _usual_width(rows)) == 1:
         raise InputError("it has no rows of numbers, and no columns. Check the file.")
@@ -174,9 +174,11 @@ def _of_words(rows: list[Row], options: ReadOptions) -> Layout:
     recurring = sum(any(row.cell(k) == first.cell(k) for row in others) for k in range(width))
     if options.header is None and len(others) < len(rest) and 2 * recurring <= width:
         text = f"row {first.number} comes again, as a header or data. Pass --header or --no-header."
-        raise TableError(Problem(text, {"header": True}, is_toss_up=True))
+        raise TableError(Fault(text, {"header": True}, is_toss_up=True))
     has_header = 2 * recurring <= width if options.header is None else options.header
-    return Layout(first.number - 1 + has_header, width, first.cells if has_header else None)
+    if has_header:
+        return TextLayout(first.number, width, first.cells)
+    return TextLayout(first.number - 1, width, None)
 
 
 def _usual_width(rows: list[Row]) -> int:
@@ -268,7 +270,8 @@ def _stands_apart(row: Row, below: list[Row], numeric: list[int]) -> bool:
             continue
         low, high = min(values), max(values)
         names.append(name)
-        outliers += not 2 * low - high <= name <= 2 * high - low
+        if not 2 * low - high <= name <= 2 * high - low:
+            outliers += 1
     return outliers > max(len(names) / 2, 1) and names == sorted(set(names))
 
 

@@ -122,7 +122,8 @@ def _wrapping_of(rows: list[Row]) -> tuple[int, list[int]] | None:
             has_gaps = start and widths[start - 1] == max(pattern) < 2 * min(pattern)
             if has_gaps and not has_wrapped_header:
                 return None
-            return rows[start - lines * has_wrapped_header].number, pattern
+            first = start - lines if has_wrapped_header else start
+            return rows[first].number, pattern
     return None
 
 
@@ -134,4 +135,4 @@ def _repeats(widths: np.ndarray, period: int) -> bool:
 
 
 def _width(row: list[str]) -> int:
-    return len(row) - (row[-1:] == [""])
+    return len(row) - 1 if row[-1:] == [""] else len(row)
