@@ -118,7 +118,9 @@ class QuantumAdaptiveLR(ProblemScheduler):
             the new rate. To resume from a checkpoint, pass it again.
         clock_qubits: Force the size of HHL's clock, whatever error that leaves.
         textbook: Run the thesis's HHL, with a Hadamard clock of that size and a rotation by 1/bin.
-            A square system that is not symmetric is dilated, as there.
+            A square system that is not symmetric is dilated, as there. A shot is accepted on the
+            ancilla alone. The thesis does not cover more rows, a bias or weight decay, so
+            for those the square factor is inverted.
 
     Attributes:
         history: The `Measurement`s so far, with `to_frame()` and `plot()`.

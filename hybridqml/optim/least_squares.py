@@ -29,7 +29,11 @@ class LeastSquares(Problem):
     """The loss `mse_loss(model(X), y, reduction)` of an `nn.Linear` or a bare weight vector.
 
     The rows are reduced once, in one pass, to a triangular factor whose size depends on the
-    columns alone. An optimizer's `weight_decay` makes the target the ridge solution.
+    columns alone. An optimizer's `weight_decay` makes the target the ridge solution, unless it
+    shrinks the weights directly, as in AdamW, Adafactor and Muon.
+
+    Constant and repeated columns are fine. A bare square weight matrix is refused, since it could
+    be used as `X @ W` or `X @ W.T`. Use an `nn.Linear` for it.
 
     Args:
         X: One row per sample and up to 512 columns, counting a bias. Or, with `y` left out, a

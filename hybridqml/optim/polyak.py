@@ -43,8 +43,15 @@ class QuantumPolyakLR(ProblemScheduler):
     step with a non-finite gradient is skipped, with a warning. Groups keep the ratios of their
     initial rates, and a chained warm-up or decay scales the measured rate.
 
+    A scheduler that takes over starts from your own rate and momentum, which the optimizer's
+    checkpoint holds too. A deep copy of the optimizer alone keeps the measured rate, so set the
+    copy's `lr` again. You are warned if the gradients are clearly not the problem's, or if training
+    stalls.
+
     Args:
-        optimizer: A `torch.optim.SGD`, without `nesterov`, `dampening` or `maximize`.
+        optimizer: A `torch.optim.SGD`, without `nesterov`, `dampening`, `maximize` or
+            `differentiable`, because the rule must know each step's direction. It sets one
+            momentum for all groups, so give momentum to all or to none.
         problem: A `LeastSquares` or a `GaussNewton` for the loss being trained.
         backend: Where to run. A measurement spends its `shots` over up to four circuits.
         last_epoch: As for torch's schedulers.

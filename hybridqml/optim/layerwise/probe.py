@@ -109,6 +109,10 @@ class Probe:
     def read(self, region: TrustRegion, gathered: Callable[[Any], list[Any]]) -> ProbeReading:
         """Take the samples, and fit the model.
 
+        The weights from before the step are run twice, and the difference shows the loss's noise.
+        Only differences of the loss give the slope and curvature, so a constant in it changes
+        neither.
+
         Args:
             region: The probe is not stretched past its radius.
             gathered: Gives each replica's value. They may communicate, so must sample alike.
@@ -172,7 +176,7 @@ class Probe:
     def _shares(self, inflates: bool) -> Array:
         """Return each step over its group's size."""
         lengths = np.array([move.length for move in self._moves])
-        if not inflates:
+        if not inflates:  # a layer that must grow a long way can then do so ever faster
             return lengths / [move.size for move in self._moves]
         # Long steps inflate a network's weights, and a larger norm would then allow still longer
         # steps. So a group's size comes from the smallest initial scale and from the number of

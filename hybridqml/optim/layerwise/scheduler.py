@@ -101,15 +101,19 @@ class QuantumLayerwiseLR(QuantumScheduler):
     group, whatever the model's size, so it would be trivial to solve classically.
 
     The optimizer's own rate hardly matters: the first step is shortened until it is harmless, and
-    measured. A group whose rate is zero keeps it. The closure must be free of side effects; the
-    weights, modules, gradients and random streams are protected from it.
+    measured. The ratios between the groups' rates are not kept, but a group whose rate is zero
+    stays frozen. The closure must be free of side effects; the weights, modules, gradients and
+    random streams are protected from it, even if it raises. Lightning's `self.log` is muted.
 
     A run whose rates collapse, or whose weights are no longer finite, gets one warning. A step
     with a non-finite gradient is skipped, with a warning.
 
+    A checkpoint of format version 1 keeps its rates, and starts the averages anew.
+
     Args:
         optimizer: Any whose step is proportional to its rate, such as SGD, Adam, AdamW, RMSprop,
-            Adafactor or Muon. `layer_groups(model)` gives it one group per layer.
+            Adafactor or Muon. `layer_groups(model)` gives it one group per layer. In groups of
+            your own, a `"name"` labels each in `history`.
         model: The module that the closure calls. Its outputs show how the groups interact, in
             half the forward passes. By default, those of every outermost module are used.
         total_steps: How often the scheduler will be stepped. The rates fall to zero over the last
