@@ -85,7 +85,12 @@ class _Source:
 
 
 class Follower(ABC):
-    """Prepares a matrix. One that requires a gradient is prepared again whenever it has changed."""
+    """Prepares a matrix. One that requires a gradient is prepared again whenever it has changed.
+
+    A backward pass uses the matrix of its own forward pass. In a copied or pickled module, the
+    solver follows the copy's parameter. A matrix that was computed from a parameter cannot be
+    followed, so its solver cannot be copied.
+    """
 
     _source: _Source | None = None
     _values: Sequence[torch.Tensor] = ()  # the source's when last prepared, once it is trained

@@ -44,7 +44,8 @@ def solve(
             (..., n, n), are a batch, which broadcasts as in `torch.linalg.solve`.
         b: A vector, or a matrix of right-hand sides. For a batch it is (..., n) with just the
             batch of A, or else (..., n, k). A Qiskit `Statevector` or `QuantumCircuit` stands for
-            its amplitudes, which are computed classically.
+            its amplitudes, which are computed classically. Qubit 0 is the lowest bit. A circuit
+            may have no measurement, no reset of a qubit in use and no parameter without a value.
         method: `"hhl"`, `"qsvt"`, or `"auto"`: HHL for a matrix of up to 512 unknowns. A
             Pauli sum or a larger square matrix gets QSVT if its circuit is short, or HHL cannot
             take it. On a noisy Qiskit backend, `"auto"` takes the

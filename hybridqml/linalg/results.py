@@ -92,6 +92,9 @@ class Resources:
 class Solution:
     """A solved system.
 
+    For a batch, the tensors have the batch's dimensions, `error_bound` is the largest, and
+    `resources` adds up all circuits.
+
     Attributes:
         x: The solution, with its signs and scale.
         success_probability: The share of shots that the block accepts, without amplification.

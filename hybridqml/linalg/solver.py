@@ -183,7 +183,10 @@ class Solver(Follower):
         return self._inverter.sampler.qasm(circuit, version)
 
     def resources(self, b: ArrayLike, point: ArrayLike = None) -> Resources:
-        """Count the qubits and gates of `circuit(b, point)`, without running it."""
+        """Count the qubits and gates of `circuit(b, point)`, without running it.
+
+        A solution's own `resources` count its largest read-out circuit, which has one qubit more.
+        """
         self._follow()
         return self._inverter.cost(self._design(self._right_side(b), point), 1, 0)
 

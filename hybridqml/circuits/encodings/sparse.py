@@ -36,6 +36,9 @@ class Entries:
     """A value per column: `largest` times a `table`, whose values the `exceptions` override.
 
     A table of length 1 is a constant.
+
+    A band with a few runs or a regular pattern needs few exceptions. A 2-D stencil has such a
+    pattern when the grid's rows are a power of two long.
     """
 
     largest: complex

@@ -56,6 +56,9 @@ class HHL(Solver):
     or loaded. Any other is copied. A matrix that is past the limits only through its units is
     equilibrated, and x is refined until `tol` holds in your own units.
 
+    For an equilibrated A, overlaps, distances and expectations read all of x. `circuit` prepares x
+    divided by `column_scales`, and `spectrum` and `apply` are refused.
+
     Args:
         A: Any matrix or operator, with a condition number up to 1e5. It may have 2,048 columns if
             it is square, and otherwise 512.

@@ -70,6 +70,10 @@ class QSVT(Solver):
     so A may be indefinite, complex or not Hermitian. Building a solver simulates nothing, and
     `resources` works at any size.
 
+    An operator's matrix is `qml.matrix` with sorted wires, or Qiskit's `to_matrix`. For a matrix
+    that is given by its entries, the encoding's terms times the rows may be up to 2²⁶. Constant
+    diagonals need no memory, if they come as a `dia_array` of `np.broadcast_to` values.
+
     Args:
         A: A square matrix: a PennyLane operator or a `SparsePauliOp` that is a sum of Pauli words,
             a SciPy or torch sparse matrix, or a dense one.
@@ -153,7 +157,12 @@ class QSVT(Solver):
         )
 
     def resources(self, b: ArrayLike = None, point: ArrayLike = None) -> Resources:
-        """Count the qubits and gates of `circuit(b)`, or of the block alone, without simulating."""
+        """Count the qubits and gates of `circuit(b)`, or of the block alone, without simulating.
+
+        Loading b takes about two gates per entry. `kappa` gives the smallest singular value only
+        once the largest is known. For a Pauli sum on more than 17 qubits their root mean square
+        stands in for the largest, so the count errs high.
+        """
         self._follow()
         return self._inverter.count(_bare_circuit) if b is None else super().resources(b, point)
 
