@@ -61,7 +61,8 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             Boldini and Lumini (2024), for two. `"auto"` is `"phase"`, except for two features
             under noise.
         backend: Where to run. Each fit starts again from its seed.
-        whiten: Scale the coordinates to unit variance.
+        whiten: Scale the coordinates to unit variance. As in scikit-learn, this also changes
+            `get_covariance` and `score`, which then no longer describe the data.
         random_state: Seeds the shots, in place of the backend's seed.
         copy: Accepted for programs that were written for scikit-learn. X is never changed.
         svd_solver: Accepted for them too, and unused.
@@ -178,7 +179,11 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return float(self.score_samples(X).mean())
 
     def qasm(self, version: int = 2) -> str:
-        """Return the circuit that gave the variances, as OpenQASM 2 or 3."""
+        """Return the circuit that gave the variances, as OpenQASM 2 or 3.
+
+        This compiles the full circuit, as counting its gates does. The gates grow with the square
+        of the number of features, so do either only for small tables.
+        """
         self._require_fitted()
         if not hasattr(self, "_export"):
             raise NotFittedError("This QuantumPCA was saved without its circuit. Fit it again.")
@@ -199,6 +204,8 @@ class QuantumPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
         Classes get a key, and many different numbers a colour bar. Labels that name single rows
         are written beside their points.
+
+        A table of 20,000 rows or more is thinned evenly to at most that many points.
         """
         from hybridqml.pca.plots import plot_projection
 

@@ -38,7 +38,11 @@ _SHARP, _USABLE = 1e-4, 0.05  # a peak's spread, relative to its value
 def measure_by_phase(
     density: Density, sampler: Sampler, is_enough: Callable[[Array], bool]
 ) -> Components:
-    """Grow the clock until `is_enough` holds for the sharp eigenvalues, or it cannot help."""
+    """Grow the clock until `is_enough` holds for the sharp eigenvalues, or it cannot help.
+
+    Each new clock has two more qubits, and takes about four times as long. It spans only the range
+    in which the last one saw peaks.
+    """
     largest = _largest_clock(density, sampler)
     ruler = Ruler(min(_FIRST_CLOCK, largest), 0.0, 1.0)
     meter = Meter(sampler)

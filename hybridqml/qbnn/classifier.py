@@ -39,6 +39,10 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
     and the networks vote. Every weight is a circuit's outcome or part of the random start. Cutting
     columns into bits, checking each outcome, and predicting are classical.
 
+    Ten classes thus need 45 networks. A tie goes to the class that won its votes more clearly. A
+    pair's two classes count equally in placing its cuts. A few more inputs are always 1, so that a
+    network can lean toward one class.
+
     Args:
         hidden_layer_sizes: The neurons of each hidden layer. By default there is only the output.
         block: Search this many weights at a time, to a local optimum. `None` searches all at
@@ -147,7 +151,10 @@ class GroverClassifier(ClassifierMixin, BaseEstimator):
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Open what `save` wrote, or a folder that `hybridqml qbnn --out` wrote."""
+        """Open what `save` wrote, or a folder that `hybridqml qbnn --out` wrote.
+
+        If the command had `--one-hot`, make those columns yourself, named as in `colour=red`.
+        """
         restore(model := cls(), path)
         return model
 

@@ -95,6 +95,9 @@ class BinaryNetwork(torch.nn.Module):
     A neuron XORs each input with its weight, and fires when at least its threshold of the results
     are 1. It has no gradient: train it with `GroverTrainer`.
 
+    The `state_dict` has a `signature`, with a format version and a checksum of the design. So it
+    loads only into a network that was built the same way.
+
     Args:
         layers: The number of inputs, then of neurons in each layer.
         thresholds: One entry per layer, each a number or a list with one per neuron. The default is

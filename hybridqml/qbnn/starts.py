@@ -2,6 +2,9 @@
 
 With inputs and weights as ±1, a neuron thresholds a linear function. Section 2.5.4 of Hoffnagle
 (2023) proposes SWAP tests between HHL's solution and fixed states, to narrow the search for it.
+
+The thesis leaves open which states to test against and how to narrow the search, so those two
+choices are ours.
 """
 
 from __future__ import annotations
