@@ -49,6 +49,11 @@ class Backend:
     Two backends with the same seed give the same results for the same sequence of calls.
     Successive calls on one backend draw fresh shots.
 
+    A worker process has only a copy, so its jobs are not listed here. There, `max_shots` or a
+    `before_job` that keeps a count raises a `JobError` before anything is sent. Any other
+    `before_job` gives a warning, because a count in an imported module cannot be seen. Use threads
+    instead, as with `joblib.parallel_config("threading")`.
+
     Args:
         device: A PennyLane device name, a function from a wire count to a PennyLane device, or a
             Qiskit backend, which needs `shots`. The last two always run the full circuits.
@@ -58,7 +63,9 @@ class Backend:
         max_qubits: The widest state to simulate. A state takes 16 · 2^qubits bytes. Noise needs
             a density matrix, which halves the limit.
         mitigate: On a Qiskit backend, correct for read-out errors and gate noise. That doubles the
-            circuits of a job, and adds two.
+            circuits of a job, and adds two. Gate noise is not corrected if fewer than 35% of a
+            circuit's shots would be free of errors. Corrections come from counts alone, and the
+            device's published errors never scale a result.
         before_job: Called with each `Job` before it is sent to a Qiskit backend. If it returns
             `False`, nothing is sent and a `JobError` is raised.
         sampler_options: For IBM's Sampler, such as `{"twirling": {"enable_gates": True}}`. A
@@ -69,7 +76,8 @@ class Backend:
 
     Attributes:
         jobs: Every `Job` that was sent, with its id and its counts. A copy, such as one that
-            scikit-learn's `clone` makes, shares this list and `before_job` with the original.
+            scikit-learn's `clone` makes, shares this list, `before_job`, `max_shots` and the
+            journal with the original. To have an interrupted job sent anew, remove it from here.
         spent: The `circuits` and `shots` so far, backward passes included. Subtract an earlier
             value to count a stretch of code. A PCA and a race run on copies, and report their own.
 
@@ -160,7 +168,8 @@ class Backend:
 
         Plain copies of a seeded backend all draw the same shots. As with NumPy's generators, the
         children follow from the seed, each call gives new ones, and the parent's shots stay as
-        they would have been. Each child has its own `jobs`.
+        they would have been. Each child has its own `jobs`, and shares `before_job`, `max_shots`
+        and the journal.
 
         Examples:
             >>> import hybridqml as hq

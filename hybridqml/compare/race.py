@@ -58,7 +58,8 @@ def compare_schedulers(
     The trapezoid is the fair rival: it has a warm-up, and the scheduler's own final decay. For each
     seed, every method gets the same first weights and the same batches, and is judged by its
     held-out loss after the last step. The baselines' rates are chosen by that same loss, which
-    favours them. The scheduler runs once per seed, untuned.
+    favours them. The scheduler runs once per seed, untuned. Each run uses one thread, so that
+    results do not depend on `n_jobs`.
 
     Args:
         make_model: Returns a new, untrained model each time that it is called, or first angles.
@@ -78,11 +79,15 @@ def compare_schedulers(
         held_out: The share of the rows to judge by, drawn at random, or a pair of other X and y.
         cluster: The address of a Dask scheduler to run on, in place of `n_jobs`.
         checkpoint: A folder that keeps each finished run. The same call then resumes from it.
+            Runs that use your own `schedulers`, or a function as a device or a varied value, run
+            again, because their code may have changed. Use a new folder if you change the seed of
+            one of PennyLane's own devices, since the race cannot see it.
         optimum: For a QNode, the loss from which errors are counted, such as a ground state's.
         schedulers: Names and functions from an optimizer to any torch scheduler, which starts from
             the best constant rate. A function of `(optimizer, run)` also gets the run's `model` or
             `circuit`, `backend`, `seed`, `steps` and `values`. The race gives `step` its arguments.
-            Each function is tried once before the race, on a model that is then thrown away.
+            Each function is tried once before the race, on a model that is then thrown away. A
+            scheduler that brings its own backend keeps it, and its row's `tuning` says so.
         vary: Names and lists of values to sweep, as for `compare`. `shots` are the scheduler's,
             and never the QNode's.
 

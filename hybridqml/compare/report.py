@@ -42,7 +42,9 @@ class Report:
     """What a race measured. In Jupyter it shows as its table.
 
     Attributes:
-        settings: Facts about the data, and the options of the comparison.
+        settings: Facts about the data, and the options of the comparison. `device`, `shots` and
+            `noise` are those that the schedulers used, as a list where they differ. After
+            `compare_schedulers`, `grid` has the loss at every rate that was tried.
         runs: Every run, with its curves.
         versions: The packages that produced it.
     """
@@ -56,7 +58,12 @@ class Report:
         """One row per method: upper medians over the seeds, and the range of the main figure.
 
         With `vary`, a method has a row for each combination that it ran at, and each key has a
-        column `vary_<key>`. That is missing where the method does not take the key.
+        column `vary_<key>`. That is missing where the method does not take the key, or the
+        value is `None`. A value that is no number or text, such as a function, is shown by name.
+
+        An upper median is the higher of the middle two, and a run that diverged ranks last. `runs`
+        and `diverged` count seeds. `fewest_steps` and `most_steps`, or the `lowest_` and `highest_`
+        columns, give the range. The classes in `compare/results.py` describe the other columns.
         """
         return typed(pd.DataFrame(rows_of(self.runs)), self.runs)
 
@@ -100,6 +107,9 @@ class Report:
 
     def save(self, folder: str | Path) -> None:
         """Write `report.json`, `table.csv`, `runs.csv`, `curves.png` and `curves.pdf`.
+
+        `report.json` holds `format_version`, `kind`, `settings`, package `versions`, and `runs`
+        with their curves and varied `values`. `runs.csv` has a row for each run, without curves.
 
         No file is replaced until all are ready, and none is ever left half-written.
         """

@@ -45,6 +45,11 @@ class Device(qml.devices.Device):
     A gradient is that of the parameter-shift rule, with the noise of its shots, and costs about as
     much as the adjoint method's. The tracker counts the circuits and shots that hardware would run.
 
+    Every observable must be Hermitian. There is no gradient by the entries of `BasisRotation`, by
+    an amplitude of zero that is not loaded into fresh wires, or in forward mode. `qml.state` cannot
+    follow a mid-circuit measurement. Postselection has no `"fill-shots"` mode, and raises
+    `TooFewShotsError` if it leaves no shot.
+
     Args:
         wires: A number of wires, or their labels. By default, those of each circuit.
         shots: PennyLane's older way to set shots. Prefer `qml.set_shots` on the QNode.

@@ -1,8 +1,17 @@
 """A folder of jobs and routings, from which a new process goes on without paying again.
 
-An entry is a JSON file. Its name hashes the structure of a request: the device, gates, rows and
-shots. The request's angles are inside, and are compared within a tolerance, since their last bits
-depend on the processor. Each write replaces a whole file, so a kill leaves the old one or the new.
+An entry is a file named `<hash>-<time in ns>-<random>.json`. The hash is of a request's structure:
+the device, its options, and the gates, rows and shots. The request's angles are inside, and are
+compared within a tolerance, since their last bits depend on the processor. The fields are:
+
+- `version`: 1.
+- `numbers`: the request's angles.
+- `id`: the provider's id, once the job is sent.
+- `counts` and `finished`: each circuit's counts, and the Unix time at which they came back.
+- `circuits`: in a routing's entry, the routed circuits as QPY in Base64.
+
+A job's entry is written before the job is sent. Each write replaces a whole file, so a kill leaves
+the old one or the new.
 """
 
 from __future__ import annotations

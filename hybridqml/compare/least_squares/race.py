@@ -53,6 +53,11 @@ def compare(
     Every method trains from zero weights in a float64 torch loop, until the mean squared error is
     above its optimum by only a millionth of what it was at the start.
 
+    On full batches, the data is reduced to a few rows that give the same loss at all weights. The
+    steps are the same, and `seconds` does not grow with the number of rows. `quantum-polyak` runs
+    with momentum, and `quantum-adaptive` with β = 0.3 every 10 steps. Unless `lr` is varied, that
+    method's first rate is searched anew for each `beta` and `every`.
+
     Args:
         X: One row per sample, with up to 511 columns.
         y: One target per row.

@@ -84,7 +84,8 @@ def minimize(
     independent estimate. Ctrl-C returns the angles so far, with a warning.
 
     Args:
-        energy: A QNode of one array of angles. It runs on its own device.
+        energy: A QNode of one array of angles. It runs on its own device. A device that is not
+            ours first runs one gradient at one shot, to show its cost.
         start: The first angles, from torch or NumPy. They are not changed.
         total_shots: The most that the device may run. By default, what so many steps take at the
             QNode's own shots. If it has none either, the run is exact.

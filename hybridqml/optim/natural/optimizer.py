@@ -102,16 +102,19 @@ class QuantumNaturalGradient(Optimizer):
 
     Args:
         params: Tensors or groups. Those that reach no gate, such as a bias, get plain steps.
+            So do trained amplitudes, which the metric takes as fixed.
         circuit: A QNode or a `TorchLayer`, on any device.
         total_steps: The length of the run. Without it, the rate falls as one over the root of the
             step, and nothing is averaged.
-        lr: Step by `lr · d` and nothing else, which is the plain natural gradient. Without it,
-            each group's `lr` is a factor on the rule's rate, and starts at 1.
+        lr: Step by `lr · d` and nothing else, which is the plain natural gradient. That is a step
+            of `2 * lr` in imaginary time. Without it, each group's `lr` is a factor on the rule's
+            rate, and starts at 1.
         diag_shift: The damping: by default 0.3, or 0.01 with `lr`.
         momentum: By default 0.5, or none with `lr`.
         max_length: The longest step without `lr`, in radians of the state.
         tests: The overlap tests of a step: by default up to 24, or with `lr` enough to measure all
-            of G, up to 600. With 0, G is taken to be D.
+            of G, up to 600. With 0, G is taken to be D. Without `lr`, a circuit of over 128 angles
+            is tested less often: every fourth step at 500 angles.
         backend: Where the tests run. By default they are one batch on the circuit's own device,
             with a tenth of a gradient's shots.
         solver: `"hhl"`, `"classical"`, or a function of the matrix and the vector. Past 128

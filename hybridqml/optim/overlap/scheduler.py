@@ -81,6 +81,11 @@ class QuantumOverlapLR(QuantumScheduler):
     use `QuantumLayerwiseLR`. Noise that hides the angle gets a warning. So does a step that is
     dropped because it is not finite, and an argument that has lost its graph.
 
+    You may wrap or clip the angles after `optimizer.step()`. That step is only a trial, so an
+    optimizer's own record of the weights, such as ASGD's average, holds trial weights. A step that
+    overflows the optimizer's state is undone, state included. A start where the exact gradient is
+    zero stays there, as with any optimizer.
+
     Args:
         optimizer: Any whose step is proportional to its rate, such as Adam, SGD or Adagrad.
         circuit: A QNode or a `TorchLayer`, on any device.
