@@ -149,8 +149,9 @@ class GroverTrainer:
         Each round takes one shot, whatever the backend's `shots`, and checks it by a forward pass.
         On Ctrl-C, a search by blocks leaves its best weights so far in the network.
 
-        A search past the backend's qubit limit is refused at once. On a noiseless simulator only
-        the searched weights and the register count toward it. Elsewhere the whole circuit does.
+        A search past the backend's qubit limit is refused at once. With the compact layout on a
+        noiseless simulator, only the searched weights and the register count toward it. Otherwise
+        the whole circuit does.
 
         Args:
             X: One row per sample, of 0/1, boolean or ±1 values. The network keeps a data frame's
