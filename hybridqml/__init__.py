@@ -25,3 +25,9 @@ def __getattr__(name: str) -> Any:
         value.__dict__ = vars(import_module("hybridqml.compare"))
         import_module("hybridqml.compare.race")
     return value
+
+
+def __reduce_ex__(protocol: int) -> tuple[Any, ...]:
+    # A function that uses `hq` takes this module along to a worker. lazy_loader has changed the
+    # module's class, so cloudpickle no longer sends it by name unless it is told to.
+    return import_module, (__name__,)

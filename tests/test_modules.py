@@ -8,6 +8,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import joblib
 import pytest
 
 import hybridqml as hq
@@ -40,6 +41,11 @@ def test_any_way_to_import_the_race_may_come_first(first):
     lines = ["import hybridqml", *(f"{way}; {check}" for way in [first, *WAYS_TO_THE_RACE])]
     lines.append("import inspect; assert inspect.isfunction(hybridqml.compare)")
     subprocess.run([sys.executable, "-c", "\n".join(lines)], check=True)
+
+
+def test_a_function_that_uses_the_package_can_go_to_a_worker():
+    sent = pickle.dumps(joblib.wrap_non_picklable_objects(lambda: hq))
+    assert pickle.loads(sent)() is hq
 
 
 def test_a_star_import_brings_no_modules():
