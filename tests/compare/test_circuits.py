@@ -71,7 +71,7 @@ def test_a_saved_report_opens():
     ("arguments", "cause"),
     [
         ((make_angles, torch.sum), "must be a QNode"),
-        ((lambda: np.ones(2), qml.QNode(circuit, hq.AerDevice())), "torch tensor"),
+        ((lambda: torch.arange(3), qml.QNode(circuit, hq.AerDevice())), "tensor of floats"),
         ((make_angles, qml.QNode(lambda _: qml.probs(0), hq.AerDevice())), "one finite number"),
         ((make_angles, qml.QNode(circuit, hq.AerDevice()), np.ones((4, 2))), "or neither"),
     ],

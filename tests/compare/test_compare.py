@@ -142,7 +142,7 @@ def test_a_version_1_report_opens_whole(tmp_path):
     ]
     migrated = sample | {"format_version": 4, "kind": "least-squares", "runs": runs}
     assert json.loads((tmp_path / "report.json").read_text()) == migrated
-    for change, message in (({"format_version": 5}, "Upgrade"), ({"runs": [{}]}, "not a whole")):
+    for change, message in (({"format_version": 6}, "Upgrade"), ({"runs": [{}]}, "not a whole")):
         (tmp_path / "report.json").write_text(json.dumps(sample | change))
         with pytest.raises(hq.InputError, match=message):
             hq.Report.load(tmp_path)
