@@ -78,6 +78,14 @@ def test_the_angle_is_that_between_the_states_for_every_gate(names, method):
     assert (test.value, test.method, test.standard_error) == (pytest.approx(expected), method, 0)
 
 
+@pytest.mark.parametrize("last", [lambda: qml.BitFlip(0.1, "a"), lambda: qml.measure("a")])
+def test_a_channel_or_a_last_measurement_leaves_the_angle_alone(last):
+    scheduler = hq.QuantumOverlapLR(SGD([w := start()]), qnode(lambda w: (ansatz(w), last())))
+    direction = torch.arange(5.0, dtype=w.dtype).cos()
+    train(scheduler.optimizer, scheduler, lambda: -w @ direction, 1, lambda: [w])
+    assert scheduler.history[0].value == pytest.approx(first_test(ansatz, start())[2])
+
+
 @pytest.mark.parametrize("method", ["swap", "inversion"])
 def test_a_batch_of_amplitudes_is_averaged(method):
     def gates(w, rows):
@@ -250,8 +258,6 @@ def test_a_test_and_its_drawing_leave_no_trace():
     [
         (lambda w: ansatz(np.ones(5)), lambda w: [w], "None of the optimizer's tensors"),
         (ansatz, lambda w: [w.detach().clone()], "None of the optimizer's tensors"),
-        (lambda w: (ansatz(w), qml.BitFlip(0.1, "a")), lambda w: [w], "cannot take BitFlip"),
-        (lambda w: (ansatz(w), qml.measure("a")), lambda w: [w], "cannot take MidMeasure"),
         (lambda w: (ansatz(w), qml.Hermitian(np.ones((2, 2)), "a")), lambda w: [w], "Hermitian"),
     ],
 )
