@@ -17,10 +17,11 @@ README = Path(__file__).parents[2] / "README.md"
 
 def commands(log: Log) -> None:
     """Time the first things that a user tries."""
-    example = re.search(r"```python\n(.*?)```", README.read_text(encoding="utf-8"), re.DOTALL)[1]
+    readme = README.read_text(encoding="utf-8")
+    example = "".join(re.findall(r"```python\n(.*?)```", readme, re.DOTALL))
+    first_race = re.search(r"/bin/hybridqml (.*)", readme)[1].split()
     log.figure("hybridqml --help, s", _seconds("--help", repeats=5), at_most=0.5)
-    circuit = _seconds("compare", "h2", "--shots", "1000")
-    log.figure("hybridqml compare h2 --shots 1000, s", circuit, at_most=60)
+    log.figure("The README's race, s", _seconds(*first_race), at_most=30)
     race = _seconds("compare", "digits", "--model", "mlp")
     log.figure("hybridqml compare digits --model mlp, s", race, at_most=60)
     log.figure("hybridqml compare diabetes, s", _seconds("compare", "diabetes"), at_most=30)

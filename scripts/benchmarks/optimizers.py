@@ -1,6 +1,7 @@
 """Every method of `hq.compare_optimizers`, on four problems at two budgets."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
@@ -39,6 +40,10 @@ def optimizers(log: Log) -> None:
         folder = log.out / "optimizers" / name
         report = _race(problem, BUDGETS, SEEDS, checkpoint=folder / "runs", optimizers=TWIN)
         report.save(folder)
+        shown = [run for run in report.runs if run.values["total_shots"] == BUDGETS[-1]]
+        replace(report, runs=[run for run in shown if run.name not in TWIN]).plot().savefig(
+            folder / "largest-budget.png", dpi=110
+        )
         for row in report.table.itertuples():
             errors.setdefault(row.name, []).append(f"{row.error:.2g}")
         shares = [run.run_shots / run.values["total_shots"] for run in report.runs]
