@@ -26,6 +26,9 @@ class Stream:
 
 def draw_counts(probabilities: Array, shots: int, generator: np.random.Generator) -> Array:
     """Return counts from exact probabilities, which lie along the last axis."""
-    # Rounding keeps a last-bit difference between machines from changing the draw.
+    # Where outcomes are equally likely, the last bits decide which way the sampler counts, and
+    # those differ between machines. So drop dust, and keep 40 significant bits (Veltkamp's split).
     weights = np.round(probabilities.clip(0), 15)
+    scaled = weights * (2**13 + 1)
+    weights = scaled - (scaled - weights)
     return generator.multinomial(shots, weights / weights.sum(axis=-1, keepdims=True))
