@@ -64,6 +64,7 @@ def test_each_shot_gets_its_own_noise():
     assert values[0] != values[1]
 
 
+@pytest.mark.slow
 def test_error_grows_with_noise():
     def error(level):
         solution = hq.solve(SMALL, [1, 0], backend=noisy(level))

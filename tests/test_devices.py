@@ -37,6 +37,7 @@ def nearly_perfect():
     return device
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2, 2), (3, 3), (5, 2)])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_the_short_circuit_has_signs_scale_and_gradients(shape, is_complex):
@@ -50,6 +51,7 @@ def test_the_short_circuit_has_signs_scale_and_gradients(shape, is_complex):
     assert relative_error(b.grad, inverse.real.sum(axis=0)) < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "target"), [(2, 0.10), (4, 0.25)])
 def test_a_snapshot_meets_its_target_and_mitigation_helps(size, target):
     rng = np.random.default_rng(0)
@@ -64,6 +66,7 @@ def test_a_snapshot_meets_its_target_and_mitigation_helps(size, target):
         assert (each.standard_error >= each.bias).all()
 
 
+@pytest.mark.slow
 def test_a_read_out_is_one_job_whose_resources_are_what_ran():
     seen = []
     backend = on(before_job=seen.append)
@@ -144,6 +147,7 @@ def test_simulators_as_qiskit_backends():
     assert copy.bias.min() > 0
 
 
+@pytest.mark.slow
 def test_a_poor_result_warns_and_a_hopeless_circuit_is_not_sent():
     matrix = matrix_with([1, 2, 3, 6], np.random.default_rng(0))
     with pytest.warns(hq.AccuracyWarning, match="not to be trusted"):
@@ -182,6 +186,7 @@ def test_noise_does_not_become_eigenvalues(level):
     assert weights.tolist() == pytest.approx([0.724, 0.276], abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", [on(), noisy(5e-3)], ids=["snapshot", "noise model"])
 def test_pca_under_noise_is_within_its_error_bars(backend):
     fit, (values, vectors) = (
@@ -222,6 +227,7 @@ def gates_in(text):
     return Counter(name for name in names if name in ("u3", "cx", "cz", "sx", "rz", "x"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", [None, on()], ids=["simulator", "snapshot"])
 def test_qasm_3_has_the_gates_that_resources_counts(backend):
     for kind in (hq.HHL, hq.QSVT):

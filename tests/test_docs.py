@@ -35,6 +35,7 @@ def has_examples(blocks):
     return any(language == "python" or commands_in(code) for language, code in blocks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if has_examples(PAGES[page])])
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -43,5 +45,6 @@ assert not qml.QueuingManager.recording()
 """
 
 
+@pytest.mark.slow
 def test_threads_get_what_a_serial_run_gets():
     subprocess.run([sys.executable, "-c", PROGRAM], check=True, timeout=300)

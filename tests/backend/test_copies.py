@@ -89,6 +89,7 @@ def test_a_budget_holds(use):
     assert len(device.requests) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", ["deepcopy", "cloned classifier", "race in processes"])
 def test_a_repeated_call_collects_the_job_that_a_copy_sent(use):
     USES[use](undisturbed := paid(ibm_device()))

@@ -41,6 +41,7 @@ def random_circuit(seed):
     return circuit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_values_and_gradients_are_aers(seed):
     options = (
@@ -90,6 +91,7 @@ def test_a_ring_stays_on_as_many_qubits_as_it_has(qubits, monkeypatch):
     assert 0.6 < np.median(np.divide(noisy, ideal)) < 0.99
 
 
+@pytest.mark.slow
 def test_trajectories_give_the_density_matrixs_values(monkeypatch):
     def circuit(angle):
         qml.RY(angle, 0), qml.CNOT([0, 1]), qml.PauliError("XZ", 0.2, [2, 1]), qml.CNOT([1, 2])

@@ -88,6 +88,7 @@ def test_a_plan_for_a_layer_a_simulator_and_pennylanes_numpy():
         hq.plan(qml.QNode(energy, qml.device("default.qubit")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mitigate", [False, True])
 def test_jobs_have_the_snapshots_distribution(mitigate, monkeypatch):
     devices = [hq.Device(seed=0, backend=b, mitigate=mitigate) for b in ("manila", noisy_ibm())]
@@ -197,6 +198,7 @@ def conditional(angle):
     return qml.expval(Y(0))
 
 
+@pytest.mark.slow
 def test_a_conditional_rzz_stays_in_range_and_is_tripled():
     device = hq.Device(backend=ibm_device(fractional=True), mitigate=True)
     qnode, angles = qml.QNode(conditional, device, shots=4000), np.array([-2.0, 0.5, 4.0])
@@ -282,6 +284,7 @@ def test_max_shots_stops_before_the_job_that_would_pass_it():
     assert sum(size * shots for job in pubs_sent(device) for size, shots in job) <= 30_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mitigate", [False, "readout"])
 def test_a_hundred_qubits_need_no_table(mitigate):
     def circuit():

@@ -57,6 +57,7 @@ def test_aer_reads_an_unchecked_diagonal():
     assert AerSimulator().run(circuit).result().get_statevector().data == pytest.approx(entries / 2)
 
 
+@pytest.mark.slow
 def test_no_device_outlives_its_circuit():
     def alive():
         gc.collect()

@@ -64,6 +64,7 @@ def undisturbed():
     return train(ibm_device(), None, mitigate=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", range(12))  # before, just after and while waiting for four jobs
 def test_a_kill_at_any_moment(moment, undisturbed, tmp_path):
     kill_at(device := ibm_device(), moment)

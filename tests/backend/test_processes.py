@@ -98,15 +98,18 @@ def run(program, threads=1):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 2])
 def test_forked_workers_get_what_their_parent_gets(threads):
     run(FORKS, threads)
 
 
+@pytest.mark.slow
 def test_a_worker_may_be_the_first_to_import_the_package():
     run(IMPORTED_LATE)
 
 
+@pytest.mark.slow
 def test_a_scripts_functions_go_to_joblib():
     run(JOBLIB)
 

@@ -22,6 +22,7 @@ def test_normal_noise_has_the_mean_variance_and_correlation_of_real_counts(name)
     assert_alike(*(gradients(*CASES[name], device) for device in devices))
 
 
+@pytest.mark.slow
 def test_sampled_noise_is_that_of_aer():
     devices = hq.Device(seed=0, gradient_noise="sampled"), hq.AerDevice(seed=1)
     assert_alike(*(gradients(*CASES["four terms"], device, 2000) for device in devices))
@@ -119,6 +120,7 @@ def test_a_molecule_with_hundreds_of_terms():
     assert tracker.history["executions"][1] == 4 * 7 * tracker.history["executions"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [hq.Device, hq.AerDevice])
 def test_memory_does_not_grow_with_the_groups(kind):
     letters = np.random.default_rng(0).choice(list("XYZ"), (80, 17))

@@ -14,6 +14,7 @@ from problems import ROOT
 import hybridqml as hq
 
 
+@pytest.mark.slow
 def test_compare_diabetes(command, tmp_path):
     found = command.json("compare", "diabetes", "--rates", "0.01,10", "--out", tmp_path)
     rows = {row["name"]: row for row in found["methods"]}
@@ -75,6 +76,7 @@ def test_help_has_an_example(name, command):
     assert f"    hybridqml {name} " in command.out
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("jobs", ["1", "2"])
 def test_ctrl_c_exits_cleanly_and_keeps_finished_runs(jobs, tmp_path):
@@ -97,6 +99,7 @@ def test_ctrl_c_exits_cleanly_and_keeps_finished_runs(jobs, tmp_path):
     assert (process.returncode, first[:9], len(columns)) == (130, "Read iris", 6)
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
     source = copytree(
         ROOT, tmp_path / "source", ignore=ignore_patterns(".*", "*.egg-info", "build")
@@ -132,6 +135,7 @@ def test_compare_trains_a_network(command, data, options, classes, bound):
     assert all(0 < row["held_out_loss"] < bound for row in report["methods"])
 
 
+@pytest.mark.slow
 def test_a_text_target_is_a_set_of_classes(command, tmp_path):
     X, y = hq.data.load("iris")
     X.assign(kind=y.map(dict(enumerate("abc")))).to_csv(tmp_path / "t.csv", index=False)
@@ -165,6 +169,7 @@ def test_an_option_of_the_other_model_is_refused(command, options):
     assert "does not apply" in command.err
 
 
+@pytest.mark.slow
 def test_a_snapshot_by_name(command, tmp_path):
     (tmp_path / "A").write_text("2 1\n1 -3\n")
     (tmp_path / "b").write_text("0\n7\n")
@@ -189,6 +194,7 @@ def test_qbnn_binarises_a_table_and_scores_rows_that_it_held_out(command, tmp_pa
     assert correct == found["correct"] + found["held_out"]["correct"]
 
 
+@pytest.mark.slow
 def test_a_git_url_installs_and_runs_the_main_job(tmp_path):
     source = copytree(ROOT / "hybridqml", tmp_path / "repository" / "hybridqml").parent
     for name in ("pyproject.toml", "README.md"):

@@ -52,6 +52,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_forms(form, command, tmp_path):
     (houses := tmp_path / "houses").write_bytes(FORMS[form](HOUSES))
@@ -78,6 +79,7 @@ def test_forms(form, command, tmp_path):
     assert found["x"] == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "message", "flags", "rows"),
     [
@@ -121,6 +123,7 @@ def test_doubtful_files_name_the_cause_and_a_flag_that_works(
         assert command.json("compare", path, "--methods", "line-search", *flags)["samples"] == rows
 
 
+@pytest.mark.slow
 def test_a_fault_far_down_a_long_file_is_placed(command, tmp_path):
     (path := tmp_path / "long.csv").write_text("a,y\n" + "1.5,2\n" * 600_000 + "3,oops\n")
     assert command("compare", path) == 1

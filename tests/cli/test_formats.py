@@ -172,6 +172,7 @@ TOKENS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_damage_gives_a_result_or_our_own_error(form, tmp_path):
     rng, refused = np.random.default_rng(0), 0

@@ -57,6 +57,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", WRITERS)
 def test_labels_are_written_back_from_every_format(form, command, tmp_path):
     labels = ["0042", "42", "3.50", "3.5", "+1", "-1", "2e3", "12345678901234567891"]
@@ -65,6 +66,7 @@ def test_labels_are_written_back_from_every_format(form, command, tmp_path):
     assert last_column(tmp_path / "projection.csv") == labels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "write"),
     [

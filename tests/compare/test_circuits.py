@@ -21,6 +21,7 @@ def race(device="hybridqml.aer", shots=100, **options):
     return hq.compare_schedulers(make_angles, energy, **defaults | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["hybridqml.aer", "default.qubit"])
 def test_every_circuit_and_shot_is_counted(device):
     table = race(device, seeds=2).table.set_index("name")
@@ -52,6 +53,7 @@ def test_the_losses_are_those_of_a_plain_loop_and_the_plot_is_against_shots(tmp_
     )
 
 
+@pytest.mark.slow
 def test_workers_and_a_resumed_race_give_the_same_runs(tmp_path):
     def timeless(**options):
         return [replace(run, seconds=0) for run in race(seeds=2, **options).runs]

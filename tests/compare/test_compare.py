@@ -239,6 +239,7 @@ def test_the_adaptive_rules_first_rate_is_tuned(report):
     assert tuned.gaps[-1] < gap_function(X, Y)(model) / 2
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes_and_a_changed_one_does_not(tmp_path, monkeypatch):
     started, run_job = [], engine._run
 
@@ -276,6 +277,7 @@ def test_processes_match_a_serial_run_of_varied_values():
     assert untimed(run(n_jobs=2)) == untimed(run())
 
 
+@pytest.mark.slow
 def test_a_dask_sweep_waits_for_workers_and_matches_a_serial_run(monkeypatch):
     from distributed import LocalCluster
 

@@ -150,6 +150,7 @@ def test_it_prints_nothing_and_leaves_global_generators_alone(capfd):
     assert tuple(capfd.readouterr()) == ("", "")
 
 
+@pytest.mark.slow
 def test_processes_and_a_cluster_give_the_serial_results():
     from distributed import LocalCluster
 
@@ -161,6 +162,7 @@ def test_processes_and_a_cluster_give_the_serial_results():
         assert timeless(race(cluster=cluster.scheduler_address, **options)) == serial
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

@@ -191,6 +191,7 @@ def test_a_users_method_descends_within_the_budget(name):
     assert run.error < run.errors[0] - 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["hybridqml.qubit", "default.qubit"])
 def test_a_loss_of_several_outputs_serves_every_method(device):
     @qml.qnode(qml.device(device, wires=2))
@@ -238,6 +239,7 @@ def test_rotosolve_is_refused_where_the_gates_do_not_allow_it(second_angle, reas
         race(energy, methods=["rotosolve"])
 
 
+@pytest.mark.slow
 def test_the_plot_and_the_table_show_the_same_errors(two_budgets):
     table, figure = two_budgets.table, two_budgets.plot()
     assert table.total_shots.tolist() == [20_000, 20_000, 200_000, 200_000]
@@ -268,6 +270,7 @@ def test_a_saved_report_opens(two_budgets, tmp_path):
     assert sample.plot().axes[0].lines[1].get_ydata()[-1] == sample.table.error[1]
 
 
+@pytest.mark.slow
 def test_a_race_that_is_stopped_resumes_to_the_same_report(tmp_path, monkeypatch):
     options = {"methods": ["minimize", "quantum-overlap", "adam"], "seeds": 2}
     whole, run, started = race(**options), engine._run, []

@@ -150,6 +150,7 @@ def mitigated(*scales):
     return {"change": lambda energy: qml.noise.mitigate_with_zne(energy, scales, fold, extrapolate)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("race", "first", "second"),
     [

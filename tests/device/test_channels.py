@@ -48,6 +48,7 @@ def measured():
     return qml.expval(energy), qml.probs([0, "a"]), qml.var(X(3) @ Z(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(CHANNELS)))
 def test_random_circuits_with_channels(seed):
     names = np.random.default_rng(seed).choice(list(GATES), (2, 3))

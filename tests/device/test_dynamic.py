@@ -106,6 +106,7 @@ def errors_everywhere():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("max_qubits", "shots", "tolerance"), [(26, None, 0.005), (3, 20_000, 0.015)]
 )
@@ -135,6 +136,7 @@ def test_under_noise_it_has_the_distribution_of_aers_own_run(max_qubits, shots, 
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snapshot", ["manila", "torino"])
 def test_teleportation_on_a_snapshot(snapshot):
     def circuit(angle):

@@ -36,6 +36,7 @@ def test_every_gate(name):
     check_circuit(circuit_of([name, name], seed=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_circuits(seed):
     check_circuit(circuit_of(np.random.default_rng(seed).choice(list(GATES), 10), seed))

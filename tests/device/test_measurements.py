@@ -158,6 +158,7 @@ def test_commuting_groups_are_fewer_and_give_the_same_results(seed):
     assert counts[0] < 0.7 * counts[1]
 
 
+@pytest.mark.slow
 def test_shots_by_variance_keep_the_total_and_the_mean_and_cut_the_noise():
     energy, rows = random_energy(0), np.tile(np.arange(4.0), (200, 1))
     exact = value_and_gradient(lambda a: ansatz(a, energy), "default.qubit", rows)

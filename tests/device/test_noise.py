@@ -38,6 +38,7 @@ def every_kind_of_error():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [None, "wxyz"])
 def test_a_noise_model_acts_on_the_gates_as_written(labels):
     wire = labels or range(4)
@@ -62,6 +63,7 @@ def ring(angles):
     return qml.probs(op=qml.X(2) @ qml.Z(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [FakeManilaV2, lambda: GenericBackendV2(4, seed=0)], ids=["snapshot", "generic"]
 )
@@ -138,6 +140,7 @@ def routed(monkeypatch):
     return bodies
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("snapshot", "gate", "each"),
     [("manila", qml.CNOT, 1), ("torino", qml.CZ, 1), ("kyiv", qml.SWAP, 3)],

@@ -24,6 +24,7 @@ from random_circuits import (
 import hybridqml as hq
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [200, (200, 200, 100)], ids=["shots", "vector"])
 def test_the_gradient_is_unbiased_and_has_the_noise_of_its_shots(shots):
     def circuit(inputs, weights, state):
@@ -152,6 +153,7 @@ def test_threads_share_a_device():
     assert found == expected
 
 
+@pytest.mark.slow
 def test_pennylane_finds_it_without_this_package_or_torch_being_imported(device_name):
     script = f"""
 import sys, pennylane as qml
@@ -170,3 +172,11 @@ assert "torch" not in sys.modules
 def test_bad_arguments(options):
     with pytest.raises(hq.InputError, match=r"seed|noise_model|snapshot"):
         ours(**options)
+
+
+def test_the_last_bits_of_even_odds_do_not_change_the_draw():
+    def counts(nudge):
+        tape = qml.tape.QuantumScript([qml.RY(np.pi / 2 + nudge, 0)], [qml.counts()], shots=1001)
+        return qml.execute([tape], hq.Device(seed=0))[0]
+
+    assert counts(-4e-15) == counts(0) == counts(4e-15)

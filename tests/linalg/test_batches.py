@@ -96,6 +96,7 @@ def test_gradcheck():
     assert check(fit, (X, ridge), fast_mode=True)
 
 
+@pytest.mark.slow
 def test_a_device_gets_one_job_each_way():
     backend = hq.Backend(GenericBackendV2(5, noise_info=False, seed=0), shots=20_000, seed=0)
     A, b = matrices(3), random(3, 2).requires_grad_()

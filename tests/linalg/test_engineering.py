@@ -70,6 +70,7 @@ def test_a_poisson_problem_is_costed_near_its_true_degree(side, form):
     assert 0.99 * needed <= solver.degree <= 1.15 * needed
 
 
+@pytest.mark.slow
 def test_qsvt_equilibrates():
     rng = np.random.default_rng(0)
     A = (
@@ -172,6 +173,7 @@ def test_coefficients_that_are_all_one_are_trained(build):
     assert c.grad.tolist() == pytest.approx([-0.5, 0], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_overlap_of_an_ising_system_by_its_coefficients():
     words = [ONE(0), *(Z(i) @ Z(i + 1) for i in range(9)), *map(X, range(10))]
     matrices = [word.sparse_matrix(range(10)).real for word in words]

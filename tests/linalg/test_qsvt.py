@@ -80,6 +80,7 @@ def test_signs_and_scale(A):
     assert solution.x.is_complex() == dense(A).imag.any()
 
 
+@pytest.mark.slow
 @given(
     size=st.integers(2, 20),
     offsets=st.sets(st.integers(-19, 19).filter(bool), max_size=3),
@@ -97,6 +98,7 @@ def test_tol_is_kept_on_any_bands_without_kappa(size, offsets, levels, tol, scal
     assert relative_error(solution.x, spsolve(A, b)) <= solution.error_bound <= tol
 
 
+@pytest.mark.slow
 def test_a_degree_above_2000_is_stable():
     values = np.array([1, -0.3, 0.01, -1 / 200])
     solution = hq.solve(sparse.diags_array(values), values, method="qsvt", tol=1e-5)
@@ -221,6 +223,7 @@ def test_auto_takes_qsvt_only_where_hhl_cannot_go(monkeypatch):
     assert relative_error(hq.solve(A, b).x, x) <= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Ising", "Qiskit", "Neumann", "varying", "scattered, complex"])
 def test_counts_are_those_of_the_exported_circuit(name):
     solver, b, x = prepared(MATRICES[name], tol=0.05)
@@ -250,6 +253,7 @@ def test_the_block_in_a_users_qnode():
     assert f"degree {solver.degree}" in qml.draw(solver.circuit(b))()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [ising, lambda qubits: unlisted_tridiagonal(2**qubits)])
 def test_gates_grow_as_a_polynomial_up_to_2_to_the_40(family):
     small, large = (hq.QSVT(family(qubits)).resources() for qubits in (20, 40))
@@ -257,6 +261,7 @@ def test_gates_grow_as_a_polynomial_up_to_2_to_the_40(family):
     assert 2 * small.gates < large.gates < 4.5 * small.gates
 
 
+@pytest.mark.slow
 def test_listed_stencils_get_the_same_short_circuits():
     listed, unlisted = (hq.QSVT(f(1024)).resources() for f in (tridiagonal, unlisted_tridiagonal))
     assert listed.gates == pytest.approx(unlisted.gates, rel=0.05)

@@ -27,6 +27,7 @@ def test_error_falls_as_the_root_of_the_shots():
     assert np.polyfit(np.log(shots), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("A", "b", "amplify"),
     [(IDEAL_A, IDEAL_B, False), (IRIS_A, IRIS_B, False), (IRIS_A, IRIS_B, True)],

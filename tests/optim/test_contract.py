@@ -97,6 +97,7 @@ def test_building_and_asking_run_no_circuit(rule, monkeypatch):
     assert RULES[rule](loop.optimizer, loop.subject, last_epoch=0).last_epoch == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["plain", "tensor rate", "warm-up", "unseeded"])
 def test_resuming_from_every_step_in_either_order(rule, variant):
     def build(seed):
@@ -292,6 +293,7 @@ def test_grad_scaler_with_skipped_steps(rule, fused):
     assert gap_function(X, Y)(loop.model) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Guards may run slower")  # torch, on Python 3.13.0
 @pytest.mark.parametrize("whole_step", [False, True])
 def test_compiled(rule, whole_step):

@@ -105,6 +105,7 @@ def test_a_rate_that_freezes_far_from_the_optimum_warns_with_the_way_out():
         train(model, optimizer, scheduler, 100, y=5 * Y)
 
 
+@pytest.mark.slow
 def test_a_stall_on_unscaled_float32_data_warns():
     rng = np.random.default_rng(3)
     houses = rng.uniform([500, 1, 1950], [4000, 6, 2020], (200, 3))
@@ -117,6 +118,7 @@ def test_a_stall_on_unscaled_float32_data_warns():
         train(model, optimizer, scheduler, 60, houses, prices)
 
 
+@pytest.mark.slow
 def test_another_loss_is_noticed_with_mini_batches():
     y, model = Y + 50 * (torch.arange(len(Y)) % 10 == 0)[:, None], zero_model(4)
     optimizer = SGD(model.parameters(), lr=0.01, momentum=0.9)

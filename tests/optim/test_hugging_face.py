@@ -56,6 +56,7 @@ def trainer_for(rule, batch, folder):
     return trainer, scheduler
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "rule",

@@ -85,6 +85,7 @@ def assert_finds_the_scale_of_the_rate(optimizer, loss_fn=F.cross_entropy):
     assert found < constant(min((0.01, 0.03, 0.1, 0.3, 1.0), key=constant) / 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [SGD, partial(SGD, momentum=0.9), Adam, AdamW, RMSprop, Adafactor, Muon]
 )
@@ -99,11 +100,13 @@ def test_every_optimizer(optimizer):
     assert found < 2 * np.nanmin(losses)
 
 
+@pytest.mark.slow
 def test_the_starting_rate_hardly_matters():
     losses = [train(model := mlp(), schedule(model, lr=rate)) for rate in (1e-9, 1e-3, 10.0)]
     assert max(losses) < 1.15 * min(losses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use_model", [True, False])
 def test_rates_settle_without_total_steps(use_model):
     model = mlp()
@@ -114,6 +117,7 @@ def test_rates_settle_without_total_steps(use_model):
     assert max(last.rate.values()) < 0.7 * max(last.value.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loss_fn",
     [
@@ -232,6 +236,7 @@ def test_weights_in_bfloat16():
     assert train(model, schedule(model, lr=1e-7), lambda z, y: F.cross_entropy(z.float(), y)) < 0.3
 
 
+@pytest.mark.slow
 def test_a_torch_layer_between_classical_layers():
     @qml.qnode(qml.device("default.qubit", wires=2))
     def circuit(inputs, weights):
@@ -248,6 +253,7 @@ def test_a_torch_layer_between_classical_layers():
     assert not torch.equal(layer.weights, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shots", "within"), [(None, 1e-3), (1_000, 0.02)])
 def test_a_bare_vqe_energy(shots, within):
     hamiltonian = qml.Z(0) @ qml.Z(1) + 0.5 * qml.X(0) + 0.5 * qml.X(1)

@@ -72,6 +72,7 @@ def test_qaoa_leaves_its_saddles():
     assert uncut(w) < 0.2
 
 
+@pytest.mark.slow
 def test_a_circuit_learns_parity_from_batches_of_five():
     @qml.qnode(qml.device("default.qubit"))
     def circuit(w, bits):
@@ -91,6 +92,7 @@ def test_a_circuit_learns_parity_from_batches_of_five():
     assert loss(bits) < 0.01
 
 
+@pytest.mark.slow
 def test_a_policy_gradient_whose_loss_hovers_about_zero():
     def reward(seed):
         torch.manual_seed(seed)
@@ -128,6 +130,7 @@ def test_float32_trains_under_a_large_constant_and_warns_when_it_hides_the_loss(
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("lr", [1e-7, 10.0])
 def test_16_bit_weights_and_loss(dtype, lr):

@@ -83,6 +83,7 @@ def test_imaginary_time_with_one_of_torchs_schedulers():
     assert np.tan(angle.item() / 2) == pytest.approx(np.tan(0.5) * np.exp(2 * time), rel=0.01)
 
 
+@pytest.mark.slow
 def test_it_needs_no_rate_at_any_scale_of_the_loss():
     ends = []
     for scale in (2.0**-14, 2.0**14):
@@ -125,6 +126,7 @@ def test_its_tests_take_a_tenth_of_the_gradients_shots_in_one_job():
     assert optimizer.history[0].shots == tests
 
 
+@pytest.mark.slow
 def test_under_noise():
     angles, energy, optimizer = fresh(hq.Device(seed=0, backend="manila"), 1000, total_steps=30)
     train(optimizer, lambda: energy(angles), 30)
@@ -181,6 +183,7 @@ DEVICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEVICES)
 def test_minimize_spends_its_budget_and_never_more(name):
     with qml.Tracker(device := DEVICES[name]()) as tracker:
@@ -300,6 +303,7 @@ def tilted(angles):
     return qml.expval(X(0) + Z(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lightning.qubit", "qiskit.aer"])
 def test_the_last_estimate_on_other_devices(name):
     seed = {"seed": 0} if name == "lightning.qubit" else {}

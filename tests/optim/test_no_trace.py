@@ -28,6 +28,7 @@ def everything(model, optimizer):
     return copy.deepcopy(state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use_model", [True, False])
 @pytest.mark.parametrize("failure", [None, RuntimeError, KeyboardInterrupt])
 @pytest.mark.parametrize("failing_call", [1, 4])

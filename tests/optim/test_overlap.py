@@ -97,6 +97,7 @@ def test_a_batch_of_amplitudes_is_averaged(method):
     assert (test.value, test.circuits % 3) == (pytest.approx(expected), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "backend",
     [
@@ -212,6 +213,7 @@ def layer_of(device="hybridqml.aer"):
     return qml.qnn.TorchLayer(qml.QNode(circuit, qml.device(device)), {"weights": (2, 2, 3)})
 
 
+@pytest.mark.slow
 def test_a_layer_needs_no_arguments_even_after_a_warm_up_and_in_a_copy():
     X, layer = start(40, dtype=torch.float32).detach().view(20, 2), layer_of()
     y, optimizer = X[:, 1].cos(), Adam(layer.parameters())
@@ -303,6 +305,7 @@ def test_hydrogen_reaches_chemical_accuracy_in_30_steps():
     assert energy(w).item() < problem.lowest() + 1.6e-3
 
 
+@pytest.mark.slow
 def test_a_vqe_trains_on_a_snapshot():
     device, w = hq.AerDevice(seed=0, backend="manila"), start()
     backend = hq.Backend(FakeManilaV2(), shots=1000, seed=0)
@@ -369,6 +372,7 @@ def parity(seed, lr):
     return mse_loss(circuit(w, bits) + bias, labels).item() / 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", [flipped_qubit, cut_of_a_square, parity])
 def test_a_recipe_reaches_its_mark_from_any_rate(recipe):
     losses = [recipe(seed, 1e-6) for seed in range(6)]

@@ -41,6 +41,7 @@ def with_shots(seed, shots=20_000):
     return hq.Backend(shots=shots, seed=seed)
 
 
+@pytest.mark.slow
 def test_the_eight_problems():
     speed_ups = []
     for name, (constant, adaptive) in BASELINES.items():
@@ -55,6 +56,7 @@ def test_the_eight_problems():
     assert np.exp(np.log(speed_ups).mean()) >= 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_unseen_data_needs_no_settings(seed):
     X, y = make_regression(
@@ -86,6 +88,7 @@ def test_exact_steps_follow_the_rule(momentum, backend):
         assert optimizer.param_groups[0]["momentum"] == momentum
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_passes", [1, 101, None])
 def test_the_standard_error_is_calibrated(max_passes):
     X, y, _ = regression("iris")
@@ -115,12 +118,14 @@ def test_a_drowned_overlap_falls_back_on_exact_line_search():
     assert entry.rate == pytest.approx(len(X) / 2 * (g**2).sum() / ((design @ g) ** 2).sum(), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["iris", "wine"])
 def test_mini_batches_reach_the_target(name):
     X, y, _ = regression(name)
     assert steps_to_target(*setup(X, y, backend=with_shots(0)), X, y, 500, batch_size=16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("shots", [None, 20_000, 100])
 def test_training_past_convergence_on_dependent_columns(dtype, shots):

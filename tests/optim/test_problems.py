@@ -128,6 +128,7 @@ def test_bad_data(arguments, message):
         hq.LeastSquares(*arguments)
 
 
+@pytest.mark.slow
 def test_logistic_regression_needs_a_third_of_the_best_constant_rates_212_steps():
     X, y, _ = regression("breast_cancer")
     model, loss_fn = zero_model(30), nn.BCEWithLogitsLoss()
@@ -149,6 +150,7 @@ def test_gauss_newton_on_a_linear_model_finds_least_squares():
     assert relative_error(weights_of(model), BEST) < 1e-3
 
 
+@pytest.mark.slow
 def test_an_mlp_classifies_iris_and_never_ends_above_its_recent_losses():
     X, y, _ = regression("iris")
     y = y.ravel().long()
@@ -159,6 +161,7 @@ def test_an_mlp_classifies_iris_and_never_ends_above_its_recent_losses():
     assert (model(X).argmax(dim=1) == y).float().mean() > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["backprop", "adjoint"])
 def test_a_pennylane_torch_layer(method):
     @qml.qnode(qml.device("default.qubit", wires=2, seed=0), diff_method=method)
@@ -222,6 +225,7 @@ def test_a_bare_square_matrix_is_ambiguous():
         train(None, [torch.zeros(4, 4, requires_grad=True)], hq.LeastSquares(X, X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", [(X, Y), (X.flip(1), -Y), (X, -2 * Y)])
 def test_a_problem_that_is_not_the_trained_loss_is_noticed(other):
     model = linear()

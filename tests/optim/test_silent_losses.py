@@ -118,6 +118,7 @@ class Case:
         return ours / max(self.final_loss(lambda *_: None), self.final_loss(classical)), said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "share"), [*zip(RULES, (0.02, 0, 0.1, 0.1), strict=True)])
 def test_few_runs_end_worse_in_silence_and_none_far_worse(rule, share):
     outcomes = (Case(rule, seed).outcome() for seed in SEEDS)

@@ -125,6 +125,7 @@ def ignite(rule, folder):
     return model, scheduler
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("trainer", [lightning, accelerate, skorch, ignite])
@@ -162,6 +163,7 @@ def test_lightning_logs_each_step_once():
     assert module.seen["rows"] == 96
 
 
+@pytest.mark.slow
 def test_two_gloo_processes_measure_once_and_stay_identical(tmp_path):
     script = Path(__file__).parent / "replica.py"
     ranks = [subprocess.Popen([sys.executable, script, str(rank), tmp_path]) for rank in (0, 1)]

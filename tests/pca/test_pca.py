@@ -100,6 +100,7 @@ def test_against_scikit_learn(name, shots, tolerance, cosine):
     assert (ours.components_ * theirs.components_).sum(axis=1).min() >= cosine
 
 
+@pytest.mark.slow
 def test_component_errors_are_calibrated():
     truth = PCA(3).fit(DATA["iris"]).components_
     fits = [
@@ -110,6 +111,7 @@ def test_component_errors_are_calibrated():
     assert 0.9 < (np.abs(scores) < 2).mean() < 0.995
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [300, 1024, 30_000])
 @pytest.mark.parametrize(
     ("method", "values"),

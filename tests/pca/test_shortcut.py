@@ -52,6 +52,7 @@ def test_peaks_that_are_read_in_turn_share_each_settings_shots(full, monkeypatch
         assert np.sqrt((scores**2).mean()) == pytest.approx(1, abs=0.35)
 
 
+@pytest.mark.slow
 def test_a_wide_table_at_the_limit():
     X = np.random.default_rng(0).normal(size=(4, 1024)) * [[1], [2], [3], [4]]
     ours, theirs = hq.QuantumPCA().fit(X), PCA().fit(X)

@@ -84,6 +84,7 @@ def test_what_is_counted_is_what_is_exported_and_drawn():
         trainer.qasm(*MAJORITY, iterations=10_000)
 
 
+@pytest.mark.slow
 def test_gates_grow_as_a_polynomial():
     def gates(weights, rows):
         rng = np.random.default_rng(0)

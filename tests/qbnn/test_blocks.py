@@ -21,6 +21,7 @@ def trainer_of(layers, seed=0, **options):
     return hq.GroverTrainer(hq.BinaryNetwork(layers), backend=hq.Backend(seed=seed), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [None, "lstsq", "swap"])
 def test_a_neuron_learns_two_digits(start):
     (train, held_out), trainer = digits(), trainer_of([64, 1], block=8, start=start)
@@ -30,6 +31,7 @@ def test_a_neuron_learns_two_digits(start):
     assert result.oracle_calls < 64 * result.searches
 
 
+@pytest.mark.slow
 def test_the_optimum_is_local_and_says_so():
     rng = np.random.default_rng(0)
     X, y = rng.integers(2, size=(40, 6)), rng.integers(2, size=40)

@@ -61,6 +61,7 @@ SMALL_NETWORKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", SMALL_NETWORKS)
@@ -109,6 +110,7 @@ def test_shots_and_noise():
         assert best_share(noisy(1e-2, shots=2000)) < best_share(noisy(1e-4, shots=2000)) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_a_short_phase_register(method):
     net = hq.BinaryNetwork([3, 1])
