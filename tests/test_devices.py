@@ -200,6 +200,7 @@ def test_pca_under_noise_is_within_its_error_bars(backend):
     ).all()
 
 
+@pytest.mark.slow
 def test_the_schedulers_error_bars_cover_the_noise():
     data, y = (part[:, :1] for part in regression("iris")[:2])
 

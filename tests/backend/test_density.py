@@ -75,6 +75,7 @@ def test_normal_noise_has_the_mean_and_variance_of_real_counts(name):
     assert_alike(*(gradients(*CASES[name], device, 1500) for device in devices))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("qubits", [5, 8])
 def test_a_ring_stays_on_as_many_qubits_as_it_has(qubits, monkeypatch):
     routed, route = [], compiled.compile_for_backend

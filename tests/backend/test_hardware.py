@@ -99,6 +99,7 @@ def test_jobs_have_the_snapshots_distribution(mitigate, monkeypatch):
     assert_alike(*(np.column_stack([values, table[:, :3]]) for values, table in found))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [hq.Device, hq.AerDevice])
 def test_mitigation_cuts_the_error_of_values_and_gradients(kind):
     def circuit(angles):
@@ -246,6 +247,7 @@ def test_a_race_of_a_qnode_on_hardware_is_refused_before_any_job():
     assert device.service.requests == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["simulator", "snapshot", "mock"])
 def test_the_script_trains_in_each_place(place, capsys):
     script = runpy.run_path(str(ROOT / "scripts" / "simulator_to_hardware.py"))

@@ -187,6 +187,7 @@ def test_relaxation_counts_where_the_published_error_leaves_it_out():
     assert (error < 3 * found.bias.numpy()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Noise may have")
 def test_published_error_rates_never_scale_a_result():
     def overlap_if_published(error):

@@ -21,6 +21,7 @@ def saved(frame, folder, below="", **options):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", [["pca"], ["compare", *QUICK], ["qbnn", "--binarize"]])
 def test_no_output_replaces_the_input(job, command, tmp_path):
     table = saved(FLOWERS.assign(d=FLOWERS.d > 1), tmp_path)
@@ -133,6 +134,7 @@ MESSY = pd.DataFrame(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "samples"),
     [

@@ -28,6 +28,7 @@ def test_compare_diabetes(command, tmp_path):
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps"), [("thesis-ideal", 47), ("iris", 176), ("wine", 104), ("digits", 216)]
 )
@@ -124,6 +125,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
 QUICK_MLP = ("--model", "mlp", "--max-steps", 60, "--rates", "0.003,0.03")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "options", "classes", "bound"),
     [("wine", [], 3, 0.3), ("iris", ["--no-classes"], None, 0.2), ("diabetes", [], None, 0.8)],

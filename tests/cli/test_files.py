@@ -157,6 +157,7 @@ def test_class_names(command, tmp_path):
     assert command.json("pca", path, "--label", "Kind")["features"] == 3
 
 
+@pytest.mark.slow
 def test_names_stay_text(command, tmp_path):
     names = ["=SUM(A1)", "[bold]x[/bold]\x1b[31m", r"$\oops$"]
     HOUSES.set_axis(names, axis=1).to_csv(path := tmp_path / "t.csv", index=False)

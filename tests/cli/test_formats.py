@@ -80,6 +80,7 @@ def read(path, **options):
     return open_table(str(path), ReadOptions(**options))[0].frame
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_a_file_and_standard_input(form, command, tmp_path, monkeypatch):
     (path := tmp_path / "t").write_bytes(FORMS[form])
@@ -121,6 +122,7 @@ def test_the_limit_is_on_the_unpacked_size(pack, command, tmp_path, monkeypatch)
     assert "past the limit of 1 MiB once unpacked" in command.err
 
 
+@pytest.mark.slow
 def test_small_files_that_declare_vast_tables_are_refused(command, tmp_path):
     header = written(
         lambda f: np.lib.format.write_array_header_1_0(

@@ -149,6 +149,7 @@ def test_categories_are_encoded_as_written(command, tmp_path):
     assert command.json(*run, "--apply", out)["predictions"] == ["no", "yes"] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("classes", "options"),
     [(["E11", "2.5", "2.50"], []), (["1", "01", "2"], []), (["2.5", "2.50", "3"], ["--classes"])],

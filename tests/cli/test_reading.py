@@ -250,6 +250,7 @@ def test_an_empty_column_is_no_target_and_surnames_are_no_features(command, file
     assert "target 'y'" in command.err
 
 
+@pytest.mark.slow
 def test_like_problems_are_one(command, file):
     path = file({f"c{k}": [None, *STEADY] for k in range(60)} | {"y": [1, *STEADY]})
     assert command("pca", path) == 1

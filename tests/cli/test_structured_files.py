@@ -12,6 +12,7 @@ def files(tmp_path, body, b="1\n0\n"):
     return tmp_path / "A.mtx", tmp_path / "b.txt"
 
 
+@pytest.mark.slow
 def test_a_sparse_file_past_the_dense_limit(command, tmp_path):
     A, b = tridiagonal(4100, 9).tocsc(), np.cos(np.arange(4100))
     scipy.io.mmwrite(tmp_path / "A.mtx", A, symmetry="symmetric")

@@ -54,6 +54,7 @@ def test_steps_are_those_of_a_plain_torch_loop(report):
     assert report.table.set_index("name").steps["constant-0.25"] == plain_steps(lr=0.25)
 
 
+@pytest.mark.slow
 def test_no_rate_on_a_fine_grid_beats_the_best_constant(report):
     best = report.table.set_index("name").steps["best-constant"]
     assert not any(plain_steps(best - 1, lr=rate) for rate in np.linspace(0.3, 0.345, 31))
@@ -84,6 +85,7 @@ def test_standardising_changes_the_steps_and_not_the_optimum():
     assert on.runs[0].steps < off.runs[0].steps / 5
 
 
+@pytest.mark.slow
 def test_any_torch_scheduler_joins_in(tmp_path):
     schedulers = {"=1+$x_$": partial(ExponentialLR, gamma=0.9999), "<b>": ReduceLROnPlateau}
     report = hq.compare(X, Y, methods=[], schedulers=schedulers)
@@ -104,6 +106,7 @@ def test_seeds_give_medians_and_bands():
     assert len(report.plot().axes[0].collections) == 1
 
 
+@pytest.mark.slow
 def test_noise_reaches_the_schedulers_and_is_recorded(tmp_path):
     run = partial(hq.compare, [[1], [2], [4]], [1, 3, 4], methods=["quantum-polyak"], max_steps=1)
     quiet, loud = run(backend=noisy(1e-6)), run(backend=noisy(0.05))
@@ -122,6 +125,7 @@ def test_saving_and_loading(report, tmp_path):
     assert report.versions["torch"] in (torch.__version__, torch.__version__.split("+")[0])
 
 
+@pytest.mark.slow
 def test_a_failed_save_changes_nothing(report, tmp_path):
     (tmp_path / "table.csv").write_text("old")
     (tmp_path / "curves.pdf").mkdir()
@@ -192,6 +196,7 @@ def test_the_peak_is_over_every_step():
     assert report.table.peak_gap.tolist() == [wild.peak_gap, 1.0] == [wild.peak_gap, steady.gaps[0]]
 
 
+@pytest.mark.slow
 def test_a_sweep_knows_a_methods_revision_and_a_devices_figures(tmp_path, monkeypatch):
     def files_after(**noise):
         backend = hq.Backend(GenericBackendV2(5, seed=1, **noise), shots=500, seed=0)

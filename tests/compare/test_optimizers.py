@@ -184,6 +184,7 @@ OWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OWN)
 def test_a_users_method_descends_within_the_budget(name):
     (run,) = race(methods=[], optimizers={name: OWN[name]}).runs

@@ -78,6 +78,7 @@ def test_only_a_required_parameter_named_run_gets_it():
                 race(schedulers={"a": factory})
 
 
+@pytest.mark.slow
 def test_the_report_states_the_backend_that_was_used(tmp_path):
     def chained(optimizer):
         return SequentialLR(optimizer, [ConstantLR(optimizer), at_shots(77, optimizer)], [2])

@@ -84,6 +84,7 @@ def test_a_device_is_routed_once_and_has_its_own_noise(make, monkeypatch):
         assert_sampled_from(probabilities, make(), bound)
 
 
+@pytest.mark.slow
 def test_faint_noise_leaves_values_and_gradients_as_they_were():
     model, snapshot = NoiseModel(), FakeTorino()
     model.add_all_qubit_quantum_error(depolarizing_error(1e-12, 2), "cx")
@@ -201,6 +202,7 @@ def test_a_change_of_basis_meets_only_the_errors_of_h_and_sx(noisy, gates, obser
     assert qnode() == pytest.approx(0.8**errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", [qml.expval, qml.var])
 @pytest.mark.parametrize(
     "make",

@@ -131,6 +131,7 @@ def test_idle_wires_cost_nothing():
     assert qml.QNode(classifier, ours(60))(np.zeros(3), 0 * WEIGHTS) == [1, 1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))])
 @pytest.mark.parametrize("options", [{}, {"backend": "manila"}], ids=["ideal", "snapshot"])
 def test_a_copy_of_a_model_goes_on_as_the_model_does(clone, options):

@@ -27,6 +27,7 @@ def error(solution, A, b):
     return np.linalg.norm(solution.x.numpy() - true) / np.linalg.norm(true)
 
 
+@pytest.mark.slow
 def test_a_system_past_512_whose_qsvt_would_be_long_goes_to_hhl():
     A = sparse.kronsum(bands(26, -1, 2, -1), bands(20, -1, 2, -1)) - 0.06 * sparse.eye_array(520)
     b = np.cos(np.arange(520))
@@ -51,6 +52,7 @@ def test_a_few_eigenvectors_at_a_time_give_the_outcomes_of_the_full_circuit(is_s
     torch.testing.assert_close(split.x, full.x, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("A", [bands(16, -1, 0.7, 1), bands(12, 1, 0.2, 1), INDEFINITE])
 def test_qsvt_finds_kappa(A):
     matrix = qml.matrix(A).real if A is INDEFINITE else A.toarray()

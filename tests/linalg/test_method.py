@@ -26,6 +26,7 @@ def test_a_solution_names_its_method(solve, method):
     assert solve().method == method
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hybridqml.AccuracyWarning")
 def test_on_a_noisy_device_it_names_the_method_that_was_chosen():
     backend = hq.Backend(FakeManilaV2(), shots=2000, seed=0, mitigate=False)

@@ -72,6 +72,7 @@ def prepared(A, **options):
     return hq.QSVT(A, kappa=np.linalg.cond(matrix), **options), b, np.linalg.solve(matrix, b)
 
 
+@pytest.mark.slow
 @each_matrix
 def test_signs_and_scale(A):
     solver, b, x = prepared(A)
@@ -176,6 +177,7 @@ def test_statevectors_and_several_right_hand_sides():
     assert solver.solve(B).x.numpy() == pytest.approx(np.linalg.solve(dense(A), B), rel=0.02, abs=0)
 
 
+@pytest.mark.slow
 def test_gradients():
     A = torch.tensor([[3, 1j, 0], [0.5, -2, 0.5], [0, 1, 4]], dtype=torch.cdouble).requires_grad_()
     b, M = torch.tensor([1.0, 2, -1]).double().requires_grad_(), tridiagonal(3)

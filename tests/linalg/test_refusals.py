@@ -15,6 +15,7 @@ def bands(values, offsets, size=SIZE):
     return sparse.diags_array(values, offsets=offsets, shape=(size, size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "A",
     [

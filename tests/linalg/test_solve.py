@@ -46,6 +46,7 @@ def test_the_papers_systems(A, b):
     assert relative_error(hq.solve(A, b).x, np.linalg.solve(A, b)) <= 1e-3
 
 
+@pytest.mark.slow
 @given(
     size=st.integers(1, 9),
     kind=st.sampled_from(["positive", "negative", "indefinite", "general"]),

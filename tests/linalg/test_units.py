@@ -15,6 +15,7 @@ A, B = UNITS[:, None] * CORE * UNITS, UNITS * [1, -2, 3]
 X = np.linalg.solve(CORE, B / UNITS) / UNITS
 
 
+@pytest.mark.slow
 @given(
     size=st.integers(2, 8),
     decades=st.sampled_from([4, 8, 30]),

@@ -79,6 +79,7 @@ def test_too_few_accepted_shots_keep_the_rate_unless_amplified():
     assert amplified.run(1)[0] < 0.03
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_calibrated():
     entries = []
     for backend in [None, *(hq.Backend(shots=20_000, seed=seed) for seed in range(60))]:

@@ -51,6 +51,7 @@ def test_the_circuits_solve_the_documented_system(form, groups):
     assert not entry.fallback
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_shot_noise():
     exact = np.array(list(first_measurement()[0].value.values()))
     entries = [first_measurement(hq.Backend(shots=5_000, seed=seed))[0] for seed in range(40)]
@@ -131,6 +132,7 @@ def test_any_loss(loss_fn):
     assert_finds_the_scale_of_the_rate(Adam, loss_fn)
 
 
+@pytest.mark.slow
 def test_the_rates_do_not_run_away_with_embeddings():
     """Each step looks harmless on its own batch, while the weights and the loss inflate."""
     torch.manual_seed(0)

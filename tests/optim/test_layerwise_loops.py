@@ -42,6 +42,7 @@ def fit(weights, kind, loss, steps, **options):
     return run(hq.QuantumLayerwiseLR(kind(weights), total_steps=steps), loss, steps, **options)
 
 
+@pytest.mark.slow
 def test_a_qubit_flips_with_shots_from_a_state_that_has_no_noise():
     def gates(w):
         qml.RX(w[0], 0)
@@ -53,6 +54,7 @@ def test_a_qubit_flips_with_shots_from_a_state_that_has_no_noise():
     assert w.cos().prod() < -0.99
 
 
+@pytest.mark.slow
 def test_qaoa_leaves_its_saddles():
     ring = [(node, (node + 1) % 4) for node in range(4)]
 
@@ -212,6 +214,7 @@ def test_a_weight_that_only_the_loss_holds():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize("form", ["script", "vmap", "inputs with gradients"])
 def test_other_forms_of_a_model(form):

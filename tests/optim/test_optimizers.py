@@ -73,6 +73,7 @@ class Run:
         return copy.deepcopy(self.optimizer.state_dict()["state"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "kind"), RULES_AND_OPTIMIZERS)
 @pytest.mark.parametrize(
     ("good_steps", "bad", "by_closure"), [(0, math.nan, False), (2, math.inf, True)]

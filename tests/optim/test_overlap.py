@@ -153,6 +153,7 @@ def test_a_gradient_too_small_for_float32_still_trains():
     assert energy(w).item() < LOWEST + 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("habit", ["wrapped", "computed", "maximised", "with a bias"])
 def test_habits(habit):
     energy, w, bias = qnode(), start(), torch.zeros(1, requires_grad=True)

@@ -113,6 +113,7 @@ def test_the_circuit_gives_the_distance_and_leaves_no_trace():
     assert scheduler.state_dict() == before
 
 
+@pytest.mark.slow
 def test_what_jupyter_shows():
     w, scheduler = build()
     assert repr(scheduler.history).startswith("0 measurements")

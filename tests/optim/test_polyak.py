@@ -175,6 +175,7 @@ def test_unarmed_steps_use_the_users_rate_even_after_the_scheduler_is_gone():
     assert optimizer.param_groups[0]["momentum"] == 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Noise may have changed")
 def test_the_measurement_degrades_with_noise():
     X, y = torch.tensor([[1.5, 0.5], [0.5, 1.5]]), torch.tensor([[1.0], [0]])

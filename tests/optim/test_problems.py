@@ -210,6 +210,7 @@ def test_an_optimizer_of_another_model_is_refused():
         train(None, linear().parameters(), hq.GaussNewton(linear(), F.mse_loss, X, Y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loss_fn",
     [lambda out, y: (out[:, 0] - y).square().mean(), lambda out, y: F.mse_loss(out.squeeze(-1), y)],

@@ -27,6 +27,7 @@ def covariance_with(eigenvalues, seed=0):
     return basis * eigenvalues @ basis.T, basis
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["purity", "phase"])
 def test_the_reports_example(method):
     values, vectors = np.linalg.eigh(REPORT)

@@ -31,6 +31,7 @@ def random_case(seed):
     return rng, net, X, y, exhaustive_scores(layers, levels, None, X, y, RULES[kind])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_its_phases_are_the_exhaustive_ones_and_its_work_qubits_end_at_zero(seed):
     rng, net, X, y, scores = random_case(seed)
