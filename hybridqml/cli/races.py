@@ -80,6 +80,7 @@ def show_optimizers(settings: dict[str, Any], rows: list[dict[str, Any]]) -> Non
     if seeds > 1:
         output.show(f"Figures are medians of {seeds} seeds, with the error's range.")
     output.show("Costs are for one run. Tuning shots are spent on top, to choose the settings.")
+    output.show("A method takes more or fewer steps if they cost less or more than a gradient.")
     for row in rows:
         if row["fallbacks"]:
             output.show(

@@ -155,7 +155,7 @@ class Report:
         )
 
     def __repr__(self) -> str:
-        table = self.table.drop(columns="tuning")
+        table = self.table.drop(columns=kind_of(self.runs[0]).unprinted.split())
         texts = [name for name, column in table.items() if column.dtype.kind == "O"]
         shown = {name: table[name].map(printable, na_action="ignore") for name in texts}
         return table.assign(**shown).rename(columns=printable).to_string(index=False)

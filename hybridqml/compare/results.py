@@ -237,6 +237,7 @@ class Kind:
         curves: What is plotted along x, the loss, and any others.
         labels: Those of the plots' y axes.
         format_version: That of its reports. It is as low as it can be, so older releases read them.
+        unprinted: The columns that a printed report leaves out.
     """
 
     name: str
@@ -246,6 +247,7 @@ class Kind:
     curves: tuple[str, ...]
     labels: tuple[str, ...]
     format_version: int = 4
+    unprinted: str = "tuning"
 
     def load(self, saved: dict[str, Any]) -> Any:
         """Return a saved run, or raise a `TypeError` or a `ValueError` that names the damage."""
@@ -297,6 +299,8 @@ OPTIMIZERS = Kind(
     ("spent", "errors", "at_steps"),
     ("loss − optimum",),
     format_version=5,
+    unprinted="""final_loss run_circuits jobs tuning_runs tuning_circuits tuning_jobs seconds status
+    runs tuning""",
 )
 KINDS = {kind.name: kind for kind in (LEAST_SQUARES, NETWORKS, CIRCUITS, OPTIMIZERS)}
 

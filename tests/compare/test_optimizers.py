@@ -252,6 +252,8 @@ def test_the_plot_and_the_table_show_the_same_errors(two_budgets):
         errors[place] for place in (0, 2, 3)
     ]
     assert len(two_budgets.plot(by="total_shots").axes[0].lines) == 2
+    assert figure.axes[0].get_title("left") == "The median and range of 4 seeds"
+    assert repr(two_budgets).split()[:3] == ["name", "total_shots", "error"]
 
 
 def test_the_shots_to_reach_an_error_are_where_the_curve_stays_below_it(two_budgets):
@@ -311,12 +313,20 @@ def test_a_method_that_diverges_ranks_last():
 ENERGY = energy_on()
 
 
+def forgets_the_graph(energy, angles):
+    while True:
+        (gradient,) = torch.autograd.grad(energy(angles), angles)
+        yield (angles := angles.detach() - gradient)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"total_shots": 100}, "at least 132"),
         ({"total_shots": []}, "nothing to compare"),
         ({"methods": ["adamw"]}, "Each method"),
+        ({"methods": ["adam", forgets_the_graph]}, "optimizers="),
+        ({"methods": [], "optimizers": {"x": forgets_the_graph}}, "requires_grad_"),
         ({"optimizers": {"adam": qml.AdamOptimizer}}, "is taken"),
         ({"optimizers": {"x": qml.AdamOptimizer()}}, "must be a function that makes"),
         ({"optimizers": {"x": lambda params: 3}}, "returned int"),

@@ -90,12 +90,17 @@ def compare_optimizers(
         1      mine     15
     """
     if not isinstance(energy, qml.QNode):
-        raise InputError(f"energy must be a QNode, not {type(energy).__name__}.")
+        raise InputError(
+            f"energy must be a QNode, not {type(energy).__name__}. It comes second, as in "
+            "compare_optimizers(lambda: torch.rand(4), energy)."
+        )
     if not callable(make_angles):
         raise InputError("make_angles must be a function, such as lambda: torch.rand(4).")
     steps = whole_number(steps, "steps")
     budgets = [shot_count(each, argument("total_shots")) for each in listed(total_shots)]
     names = METHODS if methods is None else listed(methods)
+    if any(map(callable, names)):
+        raise InputError("methods takes names. Pass your own as optimizers={'mine': function}.")
     chosen = [METHODS[one_of(name, "Each method", METHODS)] for name in dict.fromkeys(names)]
     chosen += own_methods(optimizers, [method.name for method in chosen])
     if not (chosen and budgets):
@@ -185,9 +190,10 @@ def _planned(task: BudgetTask, spec: RunSpec) -> RunSpec:
         raise
     except (InputError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         if not watcher.totals:
-            raise InputError(
-                f"A trial of optimizers[{spec.method.name!r}] failed: {error}"
-            ) from error
+            cause = f"A trial of optimizers[{spec.method.name!r}] failed: {error}"
+            if "does not require grad" in str(error):
+                cause += ". Call .requires_grad_() on angles that you make under torch.no_grad()."
+            raise InputError(cause) from error
     finally:
         passed.tracker = users
     if watcher.totals:

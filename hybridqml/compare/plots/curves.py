@@ -71,9 +71,12 @@ def plot_budgets(groups: list[list[Any]], settings: dict[str, Any]) -> Figure:
         width = 2.4 if name == names[0] else 1.2
         axes.step(shots, median, where="post", label=literal(name), c=colour, ls=line, lw=width)
         axes.fill_between(shots, low, high, step="post", color=colour, alpha=0.1, linewidth=0)
-        axes.set(yscale="log" if is_log else "linear", ylabel=kind_of(runs[0]).labels[0])
+        axes.set_yscale("log" if is_log else "linear")
+        axes.set_ylabel(kind_of(runs[0]).labels[0] if settings["optimum"] else "loss")
         axes.set_xlabel(f"shots spent, of {budget:,}")
-    figure.axes[0].set_title(literal(settings.get("data", "")), loc="left")
+    band = f"The median and range of {len(groups[0])} seeds" if len(groups[0]) > 1 else ""
+    title = "\n".join(filter(None, [literal(settings.get("data", "")), band]))
+    figure.axes[0].set_title(title, loc="left")
     add_legend(figure, max(figure.axes, key=lambda axes: len(axes.lines)))
     return figure
 

@@ -49,10 +49,11 @@ class Minimum:
     is_finished: bool = True
 
     def __str__(self) -> str:
+        fallbacks = self.history.fallback.sum()
         return (
-            f"{self.value:.6g} ± {self.standard_error:.2g}, after {len(self.history):,} steps, "
-            f"{self.shots:,} shots and {self.history.fallback.sum():,} classical fallbacks"
-        )
+            f"{self.value:.6g} ± {self.standard_error:.2g}, after {len(self.history):,} steps and "
+            f"{self.shots:,} shots"
+        ) + (f", with {fallbacks:,} classical fallbacks" if fallbacks else "")
 
     def plot(self) -> Figure:
         """Plot the measured loss against the shots, and the last estimate with two errors."""
