@@ -5,7 +5,9 @@ bit. samples/sweep_numbers_v1.json has the numbers of the processor that made ea
 """
 
 import json
+import pickle
 import shutil
+from functools import partial
 
 import numpy as np
 import pennylane as qml
@@ -83,4 +85,6 @@ def copy_sample(name, folder, monkeypatch):
         return with_numbers(try_out(task), replace)
 
     monkeypatch.setattr(kind, "try_out", as_recorded)
+    # joblib hashes a dtype by the default pickle protocol, which rose to 5 in Python 3.14.
+    monkeypatch.setattr(pickle, "dumps", partial(pickle.dumps, protocol=4))
     shutil.copytree(SAMPLES / name, folder, dirs_exist_ok=True)

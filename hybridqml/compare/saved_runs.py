@@ -88,7 +88,7 @@ class SavedRuns:
             note = (
                 f"None of the runs in {self._folder} match this sweep, so it starts from the "
                 "beginning, and they are kept. The data, the settings or a method has changed, or "
-                "an earlier release saved them on another kind of processor."
+                "an earlier release saved them on another kind of processor or Python."
             )
         elif older and self._task.unrecorded_in_v1:
             note = (
