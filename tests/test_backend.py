@@ -110,6 +110,7 @@ def test_bad_backends_are_refused(arguments, message):
         hq.Backend(**arguments)
 
 
+@pytest.mark.slow
 def test_importing_the_package_and_the_command_loads_nothing_heavy():
     code = "import sys, hybridqml.cli; print({'torch', 'pennylane', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

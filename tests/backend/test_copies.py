@@ -75,6 +75,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", USES)
 def test_every_job_is_vetted_and_listed(use):
     USES[use](backend := paid(device := Vendor(), before_job=(counter := Counter())))
@@ -100,6 +101,7 @@ def test_a_repeated_call_collects_the_job_that_a_copy_sent(use):
     assert len(device.service.requests) == len(backend.jobs) == len(undisturbed.jobs)
 
 
+@pytest.mark.slow
 def test_a_simulators_jobs_come_back_from_a_races_workers():
     race(here := paid(AerSimulator()))
     race(spread := paid(AerSimulator()), n_jobs=2)

@@ -66,6 +66,7 @@ def test_states_that_do_not_fit_are_computed_again(monkeypatch):
     assert run() == pytest.approx(expected, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_normal_noise_has_the_mean_and_variance_of_real_counts(name):
     model = random_model(0)

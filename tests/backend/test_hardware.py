@@ -55,6 +55,7 @@ def test_a_step_is_two_jobs():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [ibm_device, Vendor])
 @pytest.mark.parametrize("mitigate", [False, "readout", True])
 def test_the_plan_is_what_is_then_sent(make, mitigate):

@@ -132,6 +132,7 @@ def test_a_saved_model_reads_the_jobs_that_came_after_it(tmp_path):
     assert pickle.loads(saved)[0]([1.0, 1.0]) == pytest.approx(before, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [100, 20_000])  # fewer and more than a calibration's
 @pytest.mark.parametrize("make", [ibm_device, Vendor])
 def test_a_second_calibration_is_replayed_in_its_place(make, shots, tmp_path, monkeypatch):

@@ -103,6 +103,7 @@ def test_several_prepared_states_have_gradients():
     assert np.concatenate(found) == pytest.approx(np.concatenate(expected), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_molecule_with_hundreds_of_terms():
     spaced = qml.qchem.Molecule(["H"] * 4, np.outer(range(4), [0, 0, 1.9]))
     hamiltonian = qml.qchem.molecular_hamiltonian(spaced)[0]

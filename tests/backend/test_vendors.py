@@ -73,6 +73,7 @@ def test_a_job_is_sent_again_only_if_it_has_no_result(failure, status, jobs_paid
     assert len(device.requests) == jobs_paid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("failure", "jobs_paid"),
     [

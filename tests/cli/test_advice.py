@@ -71,6 +71,7 @@ def test_a_header_of_years(years, command, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "footer",
     [["sum"], ["mean"], ["sum", "mean"], "Total,,40,\n", "Source: a survey\n"],

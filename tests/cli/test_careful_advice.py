@@ -103,6 +103,7 @@ def test_a_third_class_is_kept(command, file):
     assert "--pairs" not in command.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "values"),
     [("case", ROWS + 1), ("customer_id", 900 - 3 * ROWS), ("ticket", [f"T{k}x" for k in ROWS])],

@@ -183,6 +183,7 @@ def test_a_snapshot_by_name(command, tmp_path):
     assert "torino" in command.err
 
 
+@pytest.mark.slow
 def test_qbnn_binarises_a_table_and_scores_rows_that_it_held_out(command, tmp_path):
     options = ["--classes", "0,1", "--binarize", "--block", 4, "--start", "lstsq"]
     found = command.json("qbnn", "wine", *options, "--out", tmp_path)
@@ -211,6 +212,7 @@ def test_a_git_url_installs_and_runs_the_main_job(tmp_path):
     assert "quantum-layerwise" in subprocess.check_output(run, cwd=tmp_path / "site", text=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "lowest"), [("h2", -1.1373), ("ising", -4.7588), ("maxcut", -5)])
 def test_compare_races_a_circuit(command, name, lowest):
     report = command.json("compare", name, "--max-steps", "4", "--rates", "0.05", "--shots", "500")

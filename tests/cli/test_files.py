@@ -224,6 +224,7 @@ def test_classes_named_like_gaps(names, command, tmp_path):
     assert command.json("qbnn", tmp_path / "v")["samples"] == 5
 
 
+@pytest.mark.slow
 def test_several_columns_are_dropped_at_once(command, tmp_path):
     HOUSES.assign(**{"id": range(6), "a,b": 1}).to_csv(path := tmp_path / "t.csv", index=False)
     found = command.json("pca", path, "--drop", "ID,Zimmer", "--drop", "a,b")

@@ -267,10 +267,12 @@ def test_an_interrupted_sweep_resumes_and_a_changed_one_does_not(tmp_path, monke
     assert len(started) == 13 + 8
 
 
+@pytest.mark.slow
 def test_processes_match_a_serial_run():
     assert untimed(hq.compare(X, Y, n_jobs=2, **SWEEP)) == untimed(hq.compare(X, Y, **SWEEP))
 
 
+@pytest.mark.slow
 def test_processes_match_a_serial_run_of_varied_values():
     def mine(optimizer, run):
         return hq.QuantumAdaptiveLR(

@@ -324,6 +324,7 @@ def forgets_the_graph(energy, angles):
         yield (angles := angles.detach() - gradient)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -44,6 +44,7 @@ def with_diverged(report, seeds):
     return replace(report, runs=[cut(run) if run.seed in seeds else run for run in report.runs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diverged", [[], [0], [3], [1, 2], [0, 1, 2, 3]], ids=str)
 @pytest.mark.parametrize(("kind", "column"), [("network", "held_out_loss"), ("circuit", "error")])
 def test_curves_end_at_the_tables_loss(kind, column, diverged):

@@ -93,6 +93,7 @@ def test_a_regression_resumes_after_another_factorisation(batch_size, tmp_path, 
     assert again.runs == first.runs  # their times too
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("race", "first", "second"),
     [

@@ -66,6 +66,7 @@ def test_a_varied_value_gives_the_run_of_a_plain_race():
     assert harsh.rates[2] / harsh.rates[1] < gentle.rates[2] / gentle.rates[1]
 
 
+@pytest.mark.slow
 def test_built_in_methods_resume_and_users_code_runs_again(tmp_path):
     def run(betas, **options):
         vary = {"beta": betas, "shots": [100, 200], "gamma": [0.9]}

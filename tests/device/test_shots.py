@@ -140,6 +140,7 @@ def test_a_copy_of_a_model_goes_on_as_the_model_does(clone, options):
     assert gradient_of(clone(model), rows=2).tolist() == gradient_of(model, rows=2).tolist()
 
 
+@pytest.mark.slow
 def test_threads_share_a_device():
     device, interval = ours(3), sys.getswitchinterval()
     # A QNode keeps its last output on itself, so PennyLane raises if two threads call it at once.

@@ -151,6 +151,7 @@ def test_a_forward_mode_tangent_is_refused(call):
         call(forward_ad.make_dual(LOAD, LOAD))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [hq.HHL, hq.QSVT])
 @pytest.mark.parametrize("way", ["in place", "data", "replaced", "loaded"])
 def test_a_solver_follows_its_parameter(kind, way):

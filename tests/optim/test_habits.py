@@ -36,6 +36,7 @@ def batches(count, seed=0, size=16):
     return torch.randint(len(X), (count, size), generator=torch.Generator().manual_seed(seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["by hand", "built later", "SequentialLR"])
 @pytest.mark.parametrize("successor", SUCCESSORS.values(), ids=SUCCESSORS)
 def test_a_successor_starts_from_the_users_rate_and_momentum(successor, way):

@@ -122,6 +122,7 @@ def extended(base):
     return Extended
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "base"), [*((rule, SGD) for rule in RULES), ("overlap", Adam), ("layerwise", Adam)]
 )

@@ -137,6 +137,7 @@ def test_trainer(trainer, rule, tmp_path):
     assert torch.equal(model.weight, expected_model.weight)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_lightning_logs_each_step_once():
     import lightning as L

@@ -39,6 +39,7 @@ def test_the_rarest_classes_and_the_gaps_are_drawn_and_counted(model):
     assert sum(len(group.get_offsets()) for group in figure.axes[0].collections) == len(X)
 
 
+@pytest.mark.slow
 def test_names_of_rows_stand_at_their_points_as_text_and_do_not_overlap(model):
     names = pd.Series([rf"$\oops{row}$" for row in range(len(X))], name="town")
     figure = model.plot_projection(X, names)

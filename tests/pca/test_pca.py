@@ -280,6 +280,7 @@ def test_torch_in_torch_out_with_gradients():
     assert isinstance(model.transform(DATA["iris"]), np.ndarray)
 
 
+@pytest.mark.slow
 @parametrize_with_checks([hq.QuantumPCA()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
