@@ -45,7 +45,6 @@ def test_an_entangled_clock_biases_the_swap_test():
     assert hq.HHL(IRIS_A).distance(IRIS_B, x) < 1e-3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("max_gates", [None, 20])
 def test_duttas_solution(max_gates):
     found = papers.dutta_hhl(max_gates=max_gates)
