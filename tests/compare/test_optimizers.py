@@ -295,12 +295,7 @@ def test_a_race_that_is_stopped_resumes_to_the_same_report(tmp_path, monkeypatch
 
 @pytest.mark.slow
 def test_workers_give_the_same_report():
-    @qml.qnode(hq.Device())
-    def energy(angles):  # local, because workers cannot import this module
-        qml.BasicEntanglerLayers(angles.reshape(2, 2), range(2))
-        return qml.expval(HAMILTONIAN)
-
-    options = {"energy": energy, "methods": ["minimize", "spsa"], "seeds": 2}
+    options = {"methods": ["minimize", "spsa"], "seeds": 2}
     options["optimizers"] = {"mine": lambda: qml.SPSAOptimizer(30)}
     assert without_times(race(n_jobs=2, **options)) == without_times(race(**options))
 
