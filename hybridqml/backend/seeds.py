@@ -30,5 +30,7 @@ def draw_counts(probabilities: Array, shots: int, generator: np.random.Generator
     # those differ between machines. So drop dust, and keep 40 significant bits (Veltkamp's split).
     weights = np.round(probabilities.clip(0), 15)
     scaled = weights * (2**13 + 1)
-    weights = scaled - (scaled - weights)
-    return generator.multinomial(shots, weights / weights.sum(axis=-1, keepdims=True))
+    weights -= scaled  # in place, since these arrays can be half as large as the state
+    weights += scaled
+    weights /= weights.sum(axis=-1, keepdims=True)
+    return generator.multinomial(shots, weights)
