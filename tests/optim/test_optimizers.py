@@ -271,6 +271,25 @@ def test_another_librarys_optimizer_is_steered(rule, kind, scale):
         assert runs[0].loss() < 0.01
 
 
+@pytest.mark.parametrize("waits", [1, 4])
+def test_an_optimizer_that_waits_before_its_first_step_keeps_its_trial_rate(waits):
+    seen = []
+
+    class Waiting(Descent):
+        """It starts as schedule-free RAdam does."""
+
+        def rate_of(self, group):
+            seen.append(group["lr"])
+            group["calls"] = group.get("calls", 0) + 1
+            return group["lr"] if group["calls"] > waits else 0.0
+
+    run = Run("overlap", Waiting)
+    seen.clear()  # the scheduler has stepped a copy
+    path = run.path(waits + 1)
+    assert len(set(seen)) == 1
+    np.testing.assert_allclose(path[-1], Run("overlap", SGD).step(), atol=1e-9)
+
+
 @pytest.mark.parametrize("kind", [ASGD, LBFGS, partial(LBFGS, line_search_fn="strong_wolfe")])
 def test_the_adaptive_rule_takes_any_optimizer_that_its_rate_reaches(kind):
     before = (run := Run("adaptive", kind)).loss().item()

@@ -221,8 +221,9 @@ class QuantumOverlapLR(QuantumScheduler):
             )
             return
         if not direction.any():
-            is_lost = trial.gradient.any() and not self._memory.steps and self._trial_rate < 1e20
-            if is_lost:
+            may_rise = trial.gradient.any() and not self._memory.steps and self._trial_rate < 1e20
+            # Some optimizers start with zero steps at any rate, and a huge one ruins their state.
+            if may_rise and trial.is_near_rounding(self.optimizer, _LOST_IN_ROUNDING):
                 self._trial_rate *= _LOST_IN_ROUNDING
             return
         memory = self._memory if self._memory.sensitivity else Memory()

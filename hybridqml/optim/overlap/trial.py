@@ -60,6 +60,13 @@ class Trial:
             weight.copy_(old)
         return flat(steps)
 
+    def is_near_rounding(self, optimizer: Optimizer, margin: float) -> bool:
+        """Return whether a plain gradient step, made `margin` times shorter, would move nothing."""
+        rates = [float(group["lr"]) for group in optimizer.param_groups for _ in trained(group)]
+        weights = [old for _, old, _ in self.weights]
+        parts = zip(weights, rates, unflat(self.gradient / margin, weights), strict=True)
+        return all(old.equal(old - (rate * gradient).to(old)) for old, rate, gradient in parts)
+
     def has_overflowed(self, optimizer: Optimizer) -> bool:
         """Return whether the optimizer's state is no longer finite, which would end all steps."""
         states = (optimizer.state.get(weight, {}) for weight, _, _ in self.weights)
