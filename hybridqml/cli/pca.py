@@ -14,6 +14,8 @@ from hybridqml.tables.options import ReadOptions
 if TYPE_CHECKING:
     import pandas as pd
 
+    from hybridqml.tables.table import Table
+
 _SHOWN_COMPONENTS = 6
 _MOST_KEYED = 10  # more numbers than this get a colour bar
 _FILES = ("components.csv", "projection.csv", "histogram.png", "projection.png")
@@ -73,7 +75,10 @@ def pca(
     )
     X, labels = select(table, columns, problems)
     shared.report_on(problems, table)
-    colours = None if labels is None else _colours(labels, table.frame[labels.name])
+    colours = None
+    if labels is not None:
+        colours = _colours(labels, table.frame[labels.name])
+        labels = _with_marks_of_gaps(labels, table)
     del table
 
     from hybridqml import QuantumPCA
@@ -109,7 +114,15 @@ def _colours(labels: pd.Series, values: pd.Series) -> pd.Series:
     if values.dtype.kind != "f" or values.nunique() != labels.nunique():
         return labels
     is_quantity = values.nunique() > _MOST_KEYED and not labels.str.match(r"0\d").any()
-    return values if is_quantity or (values.map("{:.12g}".format) == labels).all() else labels
+    reads_the_same = (values.map("{:.12g}".format) == labels)[labels.notna()].all()
+    return values if is_quantity or reads_the_same else labels
+
+
+def _with_marks_of_gaps(labels: pd.Series, table: Table) -> pd.Series:
+    """Return the labels with the file's text in each gap, since NA or Nan may be a name."""
+    if not (table.cells and labels.hasnans):
+        return labels
+    return labels.where(labels.notna(), table.cells([labels.name])[labels.name])
 
 
 def _with_rows(scores: pd.DataFrame, X: pd.DataFrame, labels: pd.Series | None) -> pd.DataFrame:

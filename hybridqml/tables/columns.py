@@ -35,7 +35,7 @@ class Wanted:
         most_classes: The most that the job takes. Without a limit, any target is text.
         classifier: The options that choose a job for more classes, if there are some.
         classifiers_most: The most classes that that job takes.
-        role: What the command calls its target.
+        role: `"target"`, or `"label"` for a column that only names rows, and so may have gaps.
         is_refused: The job has found a problem of its own, and will suggest another command.
     """
 
@@ -292,7 +292,9 @@ class _Selection:
             reason = f"{_first_gap(self._table, worst)} So are too many others"
             self._drop(worst.name, "mostly gaps", reason)
             del gaps[worst.name]
-        if not (self._drops_rows and whole.any()):
+        if self._wanted.role == "label" and not self._drops_rows:
+            whole |= not gaps[self._features()].any(axis=None)
+        if not (whole.all() or (self._drops_rows and whole.any())):
             self._problems += gaps_in(self._table, self._columns.values(), bool(whole.any()))
         for name, column in self._columns.items():
             if column.dtype.kind != "O" or self._wanted.drop_missing or not whole.any():

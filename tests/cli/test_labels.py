@@ -85,6 +85,22 @@ def test_labels_that_could_be_read_as_something_else(labels, write, command, tmp
     assert last_column(tmp_path / "projection.csv") == list(map(str, labels))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["csv", "gzip", "xlsx", "parquet", "npz"])
+@pytest.mark.parametrize("labels", [["Ann", "Nan", "NA", "?", "Bo"], ["1", "NA", "3", "", "5"]])
+def test_a_label_that_looks_like_a_gap_keeps_its_row(labels, form, command, tmp_path):
+    WRITERS[form](frame := frame_of(labels), path := tmp_path / "t.xlsx")
+    found = command.json("pca", path, "--label", "kind", "--out", tmp_path)
+    variances = np.linalg.eigvalsh(frame[["a", "b"]].cov())[::-1]
+    assert found["explained_variance"] == pytest.approx(variances)
+    assert last_column(tmp_path / "projection.csv") == labels
+
+
+def test_a_row_without_a_label_is_dropped_on_request(command, tmp_path):
+    path = saved(frame_of(["Ann", "", "Bo", "Cy"]), tmp_path)
+    assert command.json("pca", path, "--label", "kind", "--drop-missing")["samples"] == 3
+
+
 def test_labels_from_standard_input_keep_their_rows(command, tmp_path, monkeypatch):
     text = "Title\n\nzip,a,b\n0101,1,2\n\n0202,,3\n0303,4,9\n0404,3,1\nTotal,8,15\n"
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
