@@ -4,6 +4,8 @@ import re
 import shlex
 import sys
 
+import numpy as np
+import pennylane as qml
 import pytest
 from problems import ROOT
 
@@ -35,6 +37,12 @@ def has_examples(blocks):
     return any(language == "python" or commands_in(code) for language, code in blocks)
 
 
+def assert_chemical_accuracy(energy, hamiltonian, result):
+    lowest = np.linalg.eigvalsh(hamiltonian.sparse_matrix().toarray())[0]
+    assert lowest == pytest.approx(-2.1651, abs=5e-5)
+    assert qml.set_shots(energy, None)(result.angles).item() - lowest < 0.0016
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if has_examples(PAGES[page])])
 def test_examples(page, tmp_path, monkeypatch, capsys):
@@ -53,3 +61,5 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
         exec(compile(code, page, "exec"), names)
         if promised := re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE):
             assert capsys.readouterr().out.splitlines() == promised
+    if page == "README.md":
+        assert_chemical_accuracy(names["energy"], names["hamiltonian"], names["result"])
