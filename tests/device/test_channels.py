@@ -164,12 +164,14 @@ def test_channels_combine_with_a_devices_own_noise():
 
 def test_the_gradient_by_a_strength_follows_the_advice():
     def circuit(strength):
-        qml.BitFlip(strength, 0)
+        qml.X(0), qml.AmplitudeDamping(strength, 0)
         return qml.expval(Z(0))
 
-    assert value_and_gradient(circuit, ours(), 0.2, diff_method="finite-diff")[1] == pytest.approx(
-        -2
-    )
+    with pytest.raises(hq.InputError, match=r"finite-diff.*'h': 0\.05"):
+        value_and_gradient(circuit, ours(), 0.2, max_diff=2)
+    advice = {"diff_method": "finite-diff", "gradient_kwargs": {"h": 0.05}}
+    found = value_and_gradient(circuit, ours(seed=0), np.float32(0.2), shots=10**5, **advice)[1]
+    assert found == pytest.approx(2, abs=0.25)
 
 
 def test_pennylanes_zero_noise_extrapolation():

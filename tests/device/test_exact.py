@@ -278,6 +278,64 @@ def test_other_ways_to_differentiate(options):
     assert_like_default(curved, 0.7, **options)
 
 
+EXPONENTIALS = {
+    "exp": lambda t: qml.exp(qml.X(0), -1j * t),
+    "evolve": lambda t: qml.evolve(0.5 * (2 * qml.X(0)), t),
+    "Trotter": lambda t: qml.TrotterProduct(qml.X(0) + 0.3 * qml.Z(1), t, n=2),
+    "if measured": lambda t: qml.cond(qml.measure(1) == 0, qml.evolve)(qml.X(0), t),
+}
+
+
+@pytest.mark.parametrize("name", EXPONENTIALS)
+def test_pennylanes_own_derivatives_of_an_exponential(name):
+    def derivatives(count, **options):
+        qnode = qml.QNode(
+            lambda t: (EXPONENTIALS[name](t), qml.expval(qml.Z(0)))[1], ours(seed=0), **options
+        )
+        found = [qnode(time := torch.tensor(0.4, dtype=torch.float64, requires_grad=True))]
+        for _ in range(count):
+            found += torch.autograd.grad(found[-1], time, create_graph=count > 1)
+        return [each.item() for each in found[1:]]
+
+    slope, curvature = -2 * np.sin(0.8), -4 * np.cos(0.8)  # of cos 2t
+    assert derivatives(2, max_diff=2) == pytest.approx([slope, curvature])
+    assert derivatives(1, max_diff=2, shots=10_000) == pytest.approx([slope], abs=0.05)
+    assert derivatives(1, diff_method="finite-diff") == pytest.approx([slope], abs=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"max_diff": 2}, {"diff_method": "finite-diff"}], ids=str)
+def test_pennylanes_own_derivatives_after_a_random_result(options):
+    def circuit(x):
+        qml.H(1), qml.RY(0.9, 0)
+        qml.cond(result := qml.measure(1), qml.CRY)(x[0], [0, 2])
+        qml.cond(~result, qml.Rot)(x[1], x[0], 0.2, 0)
+        return qml.expval(qml.Z(0) + qml.Z(2))
+
+    tools, at = torch.autograd.functional, torch.tensor([0.4, 0.7], dtype=torch.float64)
+    derive = tools.hessian if "max_diff" in options else tools.jacobian
+    expected = derive(qml.QNode(circuit, qml.device("default.qubit")), at)
+    found = derive(qml.QNode(circuit, ours(), **options), at)
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-6)
+
+
+def test_a_second_derivative_of_a_special_unitary_is_refused():
+    qnode = qml.QNode(
+        lambda x: (qml.SpecialUnitary(x, 0), qml.expval(qml.Z(0)))[1], ours(), max_diff=2
+    )
+    with pytest.raises(hq.InputError, match="second derivative of SpecialUnitary"):
+        torch.autograd.functional.hessian(qnode, torch.ones(3, dtype=torch.float64))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", GATES)
+def test_every_gate_by_pennylanes_own_shifts(name):
+    def measured(angles):
+        qml.RY(angles[0], 0), circuit_of([name], seed=1)(angles)
+        return qml.probs(WIRES)
+
+    assert_like_default(measured, ANGLES, wires=WIRES, max_diff=2)
+
+
 def backward(function, value=0.3):
     x = torch.tensor(value, dtype=torch.float64, requires_grad=True)
     qml.QNode(function, ours())(x).real.sum().backward()

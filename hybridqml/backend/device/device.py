@@ -19,6 +19,7 @@ from hybridqml._inputs import whole_number
 from hybridqml.backend.circuit import off_the_record
 from hybridqml.backend.device.allocation import Allocation
 from hybridqml.backend.device.execution import Batch, Gradient, run_together
+from hybridqml.backend.device.fallback import after_own_gates
 from hybridqml.backend.device.preprocess import Pipeline, memo_of, prepare, without_trained
 from hybridqml.backend.device.selection import Engines
 from hybridqml.backend.device.settings import Settings
@@ -46,9 +47,9 @@ class Device(qml.devices.Device):
     much as the adjoint method's. The tracker counts the circuits and shots that hardware would run.
 
     Every observable must be Hermitian. There is no gradient by the entries of `BasisRotation`, by
-    an amplitude of zero that is not loaded into fresh wires, or in forward mode. `qml.state` cannot
-    follow a mid-circuit measurement. Postselection has no `"fill-shots"` mode, and raises
-    `TooFewShotsError` if it leaves no shot.
+    an amplitude of zero that is not loaded into fresh wires, or in forward mode, and no second
+    derivative of `SpecialUnitary`. `qml.state` cannot follow a mid-circuit measurement.
+    Postselection has no `"fill-shots"` mode, and raises `TooFewShotsError` if it leaves no shot.
 
     Args:
         wires: A number of wires, or their labels. By default, those of each circuit.
@@ -147,6 +148,8 @@ class Device(qml.devices.Device):
     ) -> ExecutionConfig:
         """Ask for the device's own vector-Jacobian product where it applies."""
         config = config or ExecutionConfig()
+        if getattr(config.gradient_method, "expand_transform", None):
+            return replace(config, gradient_method=after_own_gates(config.gradient_method))
         if not self.supports_derivatives(config):
             return config
         return replace(

@@ -38,7 +38,8 @@ def elementary(
             if any(map(is_trained, op.data)):
                 raise not_supported(
                     f"The gradient by the strength of {op.name}",
-                    "Detach it, or pass diff_method='finite-diff' to the QNode.",
+                    "Detach it, or give the QNode diff_method='finite-diff' and "
+                    "gradient_kwargs={'h': 0.05}. Shots and rounding swamp a shorter step.",
                 )
             yield op
         elif isinstance(op, qml.ops.Controlled) and not op.control_wires:
