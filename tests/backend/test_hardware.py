@@ -79,7 +79,7 @@ def test_the_plan_is_what_is_then_sent(make, mitigate):
 
 
 def test_a_plan_for_a_layer_a_simulator_and_pennylanes_numpy():
-    plan = hq.plan(model_on(hq.Device())[1])(torch.ones(32, 3, requires_grad=True))
+    plan = hq.plan(model_on(hq.Device())[1])(inputs=torch.ones(32, 3, requires_grad=True))
     assert (plan.executions, plan.shots, plan.jobs) == (608, 608_000, 2)
     assert "608,000" in str(plan)
     assert "608,000" in plan._repr_html_()
@@ -87,6 +87,9 @@ def test_a_plan_for_a_layer_a_simulator_and_pennylanes_numpy():
     assert hq.plan(variance)(qml.numpy.array(0.3)).gradient == (3, 3 * 10**7, 3)
     with pytest.raises(hq.InputError, match=r"QNode on hq\.Device"):
         hq.plan(qml.QNode(energy, qml.device("default.qubit")))
+    for options in ({"max_diff": 2}, {"gradient_kwargs": {"broadcast": True}}):
+        with pytest.raises(hq.InputError, match="device's own gradient"):
+            hq.plan(qml.QNode(energy, hq.Device(), **options))
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ import numpy as np
 import pennylane as qml
 from qiskit import QuantumCircuit
 
+from hybridqml.backend.device.costs import can_plan
 from hybridqml.backend.device.device import Device, parts_of
 from hybridqml.backend.device.preprocess import PLANNING
 from hybridqml.backend.engines.calibration import CALIBRATION_SHOTS
@@ -120,15 +121,16 @@ def plan(qnode: qml.QNode | qml.qnn.TorchLayer) -> Callable[..., Plan]:
     circuit = qnode if layer is None else layer.qnode
     if not (isinstance(circuit, qml.QNode) and isinstance(circuit.device, Device)):
         raise InputError("plan takes a QNode on hq.Device, or a TorchLayer of one.")
-    if circuit.diff_method not in ("best", "parameter-shift", "device", None):
+    if circuit.diff_method is not None and not can_plan(circuit):
         raise InputError(
-            f"plan counts the device's own gradient, not diff_method={circuit.diff_method!r}. "
-            "Leave that argument out."
+            "plan counts the device's own gradient. Leave diff_method, gradient_kwargs and "
+            "max_diff out of the QNode."
         )
 
     def planned(*args: Any, **kwargs: Any) -> Plan:
         if layer is not None:
-            rows = args[0].reshape(-1, args[0].shape[-1]) if args[0].ndim > 2 else args[0]
+            rows = args[0] if args else kwargs[layer.input_arg]
+            rows = rows.reshape(-1, rows.shape[-1]) if rows.ndim > 2 else rows
             args, kwargs = (), {layer.input_arg: rows, **layer.qnode_weights}
         tapes = qml.workflow.construct_batch(circuit, "user")(*args, **kwargs)[0]
         options = {PLANNING: circuit.diff_method is not None}
