@@ -240,6 +240,30 @@ def test_rotosolve_is_refused_where_the_gates_do_not_allow_it(second_angle, reas
         race(energy, methods=["rotosolve"])
 
 
+def test_rotosolve_is_refused_if_the_observable_is_trained():
+    energy = qml.QNode(lambda a: (gates(a), qml.expval(a[0] * qml.Z(0)))[1], hq.Device())
+    with pytest.raises(hq.InputError, match="observable depends"):
+        race(energy, methods=["rotosolve"])
+
+
+@pytest.mark.parametrize(
+    ("arrange", "pick"),
+    [
+        (lambda m: [m], lambda out: out[0]),
+        (lambda m: {"p": m}, lambda out: out["p"]),
+        (lambda m: ([m, qml.expval(qml.Z(0))], qml.expval(qml.Z(1))), lambda out: out[0][0]),
+    ],
+    ids=["list of one", "dictionary", "nested"],
+)
+def test_spsa_gives_the_loss_what_the_qnode_returns(arrange, pick):
+    def end(arrange, pick):
+        energy = qml.QNode(lambda a: (gates(a), arrange(qml.probs([0, 1])))[1], hq.Device())
+        options = {"loss": lambda out: pick(out).square().sum(), "steps": 1, "optimum": 0.25}
+        return race(energy, NEARLY_EXACT, methods=["spsa"], **options).runs[0].final_loss
+
+    assert end(arrange, pick) == pytest.approx(end(lambda m: m, lambda out: out), abs=1e-5)
+
+
 @pytest.mark.slow
 def test_the_plot_and_the_table_show_the_same_errors(two_budgets):
     table, figure = two_budgets.table, two_budgets.plot()

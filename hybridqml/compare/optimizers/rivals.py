@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 import torch
+from pennylane.measurements import ExpectationMP, MeasurementProcess
 from torch import Tensor
 
 from hybridqml._inputs import Array
@@ -142,7 +143,14 @@ def _losses(start: BudgetStart, points: Sequence[Tensor]) -> Array:
     tapes = [tape for own, _ in batches for tape in own]
     found = iter(qml.execute(tapes, start.circuit.device, interface="torch"))
     outputs = [finish([next(found) for _ in own])[0] for own, finish in batches]
-    return np.array([float(start.loss(each) if start.loss else each) for each in outputs])
+    if start.loss is None:
+        return np.array(list(map(float, outputs)))
+    # A QNode arranges its results as its function returns them, and a tape does not.
+    with off_the_record(), qml.queuing.AnnotatedQueue():
+        returned = start.circuit.func(points[0])
+    leaves, structure = qml.pytrees.flatten(returned, lambda x: isinstance(x, MeasurementProcess))
+    outputs = [qml.pytrees.unflatten(o if len(leaves) > 1 else [o], structure) for o in outputs]
+    return np.array([float(start.loss(each)) for each in outputs])
 
 
 def _linearized(start: BudgetStart, angles: Tensor, last: Linearized | None) -> Linearized:
@@ -175,8 +183,10 @@ def _spectra(start: BudgetStart) -> dict[int, tuple[float, int]]:
         (measurement, *others) = qml.tape.make_qscript(start.circuit.func)(
             start.angles
         ).measurements
-    if start.loss or others or not isinstance(measurement, qml.measurements.ExpectationMP):
+    if start.loss or others or not isinstance(measurement, ExpectationMP):
         raise NotApplicableError("the loss is not one expectation")
+    if any(getattr(each, "requires_grad", False) for each in getattr(measurement.obs, "data", ())):
+        raise NotApplicableError("the observable depends on the angles")
     moved = (start.angles + torch.rand_like(start.angles)).detach().requires_grad_()
     elsewhere = _linearized(start, moved, None).jacobian
     if elsewhere.shape != linear.jacobian.shape or not np.allclose(elsewhere, linear.jacobian):
