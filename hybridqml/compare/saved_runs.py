@@ -10,7 +10,6 @@ numbers too. Such a run is copied to a file of the present format, with that has
 
 from __future__ import annotations
 
-import copy
 import hashlib
 import json
 import re
@@ -18,20 +17,18 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import joblib
-import numpy as np
 import torch
-from qiskit.quantum_info import Choi, Kraus
 
 from hybridqml._files import make_folder, write_atomically
+from hybridqml._fingerprint import Sketch, digest
 from hybridqml.backend import Backend, fingerprint
-from hybridqml.compare.fingerprint import Fingerprint, Sketch, digest, outline
 from hybridqml.compare.spec import RunSpec, Task
 from hybridqml.errors import InputError
+from hybridqml.optim.fingerprint import backend_fingerprint
 
 FORMAT_VERSION = 2
 
@@ -50,7 +47,7 @@ class SavedRuns:
         problem = task.fingerprint()
         self._problem = replace(problem, given=digest(problem.given))
         facts = fingerprint(backend)
-        self._backend = facts and _backend_fingerprint(facts, backend)
+        self._backend = facts and backend_fingerprint(facts, backend)
         self._problem_v1, self._backend_v1 = joblib.hash(tried), _backend_v1(facts or {})
         self._tags: dict[str | None, list[str]] = {}  # by name, which is None in version 1
         for path in sorted(self._folder.glob("*.json")):
@@ -147,28 +144,6 @@ class SavedRuns:
         if spec.method.revision:
             facts.append(spec.method.revision)
         return str(joblib.hash(json.dumps([*facts, *sorted(spec.point.labels.items())])))
-
-
-def _backend_fingerprint(facts: dict[str, Any], backend: Backend) -> Fingerprint:
-    """Set apart the numbers of noise models, which Aer computes. Each spec has its own shots."""
-    numbers: list[Any] = []
-    figures = facts.get("figures", {})
-    noise = outline([_in_one_form(facts["noise"]), _in_one_form(figures.get("noise"))], numbers)
-    given = [facts["device"], facts.get("sampler_options"), backend.max_qubits, noise]
-    given += [sorted(figures.get("gates", ()), key=str), figures.get("qubits")]
-    given.append(backend.noise_model and sorted(backend.noise_model.basis_gates))
-    return Fingerprint(digest(given), {"noise": Sketch.of([numbers])})
-
-
-def _in_one_form(errors: list[dict[str, Any]] | None) -> list[dict[str, Any]]:
-    """Return a noise model's errors in a form that depends on neither process nor processor."""
-    errors = copy.deepcopy(errors or [])
-    for error in errors:
-        for step in chain.from_iterable(error.get("instructions", ())):
-            if step["name"] == "kraus":  # a channel has many sets of these, and one Choi matrix
-                operators = np.array(step["params"]) @ [1, 1j]
-                step["params"] = Choi(Kraus(list(operators))).data.copy().view(float).tolist()
-    return sorted(errors, key=lambda error: str([error["operations"], error.get("gate_qubits")]))
 
 
 def _backend_v1(facts: dict[str, Any]) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
+from hybridqml._fingerprint import Fingerprint
 from hybridqml.backend import Backend, describe
-from hybridqml.compare.fingerprint import Fingerprint
 from hybridqml.compare.results import Kind, Plain
 from hybridqml.compare.trainers import Trainer
 

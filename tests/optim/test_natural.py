@@ -11,6 +11,7 @@ import pennylane as qml
 import pytest
 import torch
 from problems import SAMPLES
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 from vendors import ibm_device
 
 import hybridqml as hq
@@ -175,6 +176,45 @@ def test_bad_steps_change_nothing():
     assert (angles.tolist(), optimizer.history) == (START.tolist(), [])
 
 
+def in_two_groups(options=(), **second):
+    parts = [torch.tensor(each, requires_grad=True) for each in (START[:3], START[3:])]
+    energy = qml.QNode(lambda *both: circuit(torch.cat(both)), hq.Device(seed=0), shots=1000)
+    groups = [{"params": parts[:1]}, {"params": parts[1:], **second}]
+    options = {"total_steps": 6, "solver": "classical", **dict(options)}
+    optimizer = hq.QuantumNaturalGradient(groups, energy, **options)
+    return parts, energy, optimizer
+
+
+@pytest.mark.parametrize("how", ["no rate", "no gradient"])
+def test_a_weight_that_is_held_stays_through_momentum_and_averaging(how):
+    parts, energy, optimizer = in_two_groups()
+    train(optimizer, lambda: energy(*parts), 2, args=parts)
+    before = [each.tolist() for each in parts]
+    optimizer.param_groups[1]["lr"] = float(how != "no rate")
+    held = parts[1] if how == "no rate" else parts[1].detach()
+    train(optimizer, lambda: energy(parts[0], held), 4, args=parts)
+    assert [each.tolist() == old for each, old in zip(parts, before, strict=True)] == [False, True]
+
+
+def test_a_groups_settings_are_followed_or_refused():
+    def moves(**second):
+        parts, energy, optimizer = in_two_groups({"lr": 0.1}, **second)
+        path = [parts[1].tolist()]
+        for _ in range(2):
+            train(optimizer, lambda: energy(*parts), 1, args=parts)
+            path.append(parts[1].tolist())
+        return np.diff(path, axis=0)
+
+    without, heavy = moves(), moves(momentum=0.5)
+    assert heavy[1] - without[1] == pytest.approx(0.5 * heavy[0])
+    for bad in ({"lr": -1}, {"momentum": 2}, {"diag_shift": 0.1}):
+        with pytest.raises(hq.InputError, match=next(iter(bad))):
+            in_two_groups(**bad)
+    optimizer = fresh(lr=0.1)[2]
+    torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.1, total_steps=9)
+    assert optimizer.param_groups[0]["momentum"] == pytest.approx(0.95)
+
+
 DEVICES = {
     "ours": lambda: hq.Device(seed=0),
     "by variance": lambda: hq.Device(seed=0, grouping="commuting", allocation="variance"),
@@ -298,6 +338,67 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(change, tmp_path):
     assert (tmp_path / "minimize_v1.json").read_text() == (SAMPLES / "minimize_v1.json").read_text()
 
 
+def turned(word="Y", device=None, **options):
+    def gates(angles):
+        qml.PauliRot(angles[0], word, 0), qml.X(0)
+        return {"energy": qml.expval(X(0) + Z(0)), (0, 1): qml.probs(0)}
+
+    return qml.QNode(gates, device or hq.Device(seed=0), **options)
+
+
+def flips(rate):
+    return qml.NoiseModel({qml.noise.op_eq("X"): qml.noise.partial_wires(qml.BitFlip, rate)})
+
+
+def aers_flips(rate):
+    model = NoiseModel()
+    model.add_all_qubit_quantum_error(depolarizing_error(rate, 1), "x")
+    return model
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda other: turned("X" if other else "Y"),
+        lambda other: turned(gradient_kwargs={"broadcast": other}),
+        lambda other: turned(device=hq.Device(noise_model=flips(0.1 + other / 10))),
+        lambda other: turned(device=hq.Device(noise_model=aers_flips(0.1 + other / 10))),
+        lambda other: turned(device=qml.add_noise(hq.Device(), flips(0.1 + other / 10))),
+        lambda other: turned(
+            device=qml.add_noise(qml.device("default.mixed", 1), flips(0.1 + other / 10))
+        ),
+        lambda other: turned(device=hq.Device(backend="manila", initial_layout=[int(other)])),
+    ],
+    ids=["word", "gradient", "noise", "Aer's noise", "transform", "another device", "layout"],
+)
+def test_a_checkpoint_tells_circuits_and_noise_apart(make, tmp_path):
+    def result(energy):
+        options = {"checkpoint": tmp_path / "run.json", "solver": "classical", "tests": 0}
+        return hq.minimize(energy, [0.3], 2000, 1, lambda out: out["energy"], **options)
+
+    first, again = result(make(False)), result(make(False))
+    assert (again.value, again.shots) == (first.value, first.shots)
+    with pytest.raises(hq.InputError, match="another circuit"):
+        result(make(True))
+
+
+def test_a_loss_that_is_flat_at_one_shot_stays_within_the_budget():
+    def near_zero(angles):
+        qml.RY(angles[0], 0), qml.RX(angles[1], 0)
+        return qml.expval(Z(0))
+
+    with qml.Tracker(device := qml.device("default.qubit", seed=0)) as tracker:
+        energy, loss = qml.QNode(near_zero, device), lambda value: (1 - value) ** 2
+        result = hq.minimize(energy, [0.1, 0.1], 20_000, 3, loss, solver="classical")
+    assert result.is_finished
+    assert result.shots == tracker.totals["shots"] <= 20_000
+
+
+def test_a_loss_without_a_graph_is_refused():
+    with pytest.raises(hq.InputError, match="Check the loss"):
+        hq.minimize(qml.QNode(circuit, hq.Device()), START, loss=torch.Tensor.detach)
+
+
 def tilted(angles):
     qml.RY(angles[0], 0)
     return qml.expval(X(0) + Z(0))
@@ -321,6 +422,8 @@ def test_a_variance_is_estimated_without_the_bias_of_small_batches():
 
     result = hq.minimize(qml.QNode(spread, hq.Device(seed=0)), [0.3], 12_000, 1, tests=0)
     assert result.value == pytest.approx(1, abs=0.03)  # batches of ten shots would give 0.9
+    least = hq.minimize(qml.QNode(spread, hq.Device(seed=1)), [0.3], 20, 1, tests=0)
+    assert least.standard_error > 0  # batches of one shot would give 0
 
 
 def test_gates_that_depend_on_the_angles_stay_within_the_budget():

@@ -13,13 +13,13 @@ import pennylane as qml
 import torch
 from torch import Tensor
 
+from hybridqml._fingerprint import Fingerprint, Sketch
 from hybridqml._random import seeded
 from hybridqml.backend import off_the_record
 from hybridqml.backend.device.device import reseeded
 from hybridqml.backend.device.plan import sends_jobs
-from hybridqml.compare.circuits.fingerprint import gates_of, settings_of, sketch_of_values
-from hybridqml.compare.fingerprint import Fingerprint, Sketch
 from hybridqml.errors import InputError
+from hybridqml.optim.fingerprint import gates_of, settings_of, sketch_of_values
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,8 @@ class Objective:
         settings = settings_of(self.energy, numbers)
         with seeded(0), torch.enable_grad():
             angles = self.new_angles()
-            gates, computed = gates_of(self.energy, angles + 0.1)
+            with off_the_record():
+                gates, computed = gates_of(qml.tape.make_qscript(self.energy.func)(angles + 0.1))
             computed["angles"] = Sketch.of([angles], torch.float32)
             computed["values"] = sketch_of_values(self.exact, angles)
             trial = self.circuit_for(0)

@@ -12,9 +12,9 @@ import pennylane as qml
 import torch
 from torch.optim import Optimizer
 
+from hybridqml._fingerprint import Fingerprint, printed, sketch_of_steps
 from hybridqml._random import seeded
 from hybridqml.compare.circuits.objective import Objective
-from hybridqml.compare.fingerprint import Fingerprint, printed, sketch_of_steps
 from hybridqml.compare.own import SchedulerFactory, drive
 from hybridqml.compare.results import CIRCUITS, CircuitRun, Kind
 from hybridqml.compare.spec import Method, RunSpec

@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hybridqml._fingerprint import digest
 from hybridqml._inputs import ArrayLike, as_array, one_of, precision_of, real_number, whole_number
 from hybridqml._progress import progress_bar
 from hybridqml.backend import Backend, check_backend
 from hybridqml.compare.engine import Sweep, listed, open_sweep, spec_at
-from hybridqml.compare.fingerprint import digest
 from hybridqml.compare.least_squares import methods as known
 from hybridqml.compare.least_squares.task import TARGET, Regression, make_regression
 from hybridqml.compare.least_squares.training import RegressionTask

@@ -11,9 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
+from hybridqml._fingerprint import Fingerprint
 from hybridqml._random import seeded
 from hybridqml.backend import with_seed
-from hybridqml.compare.fingerprint import Fingerprint
 from hybridqml.compare.least_squares.methods import RegressionStart
 from hybridqml.compare.least_squares.task import TARGET, Regression
 from hybridqml.compare.results import LEAST_SQUARES, Kind, Run

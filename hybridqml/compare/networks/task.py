@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from hybridqml._fingerprint import Fingerprint, Sketch, outline, printed, sketch_of_steps
 from hybridqml._random import seeded
-from hybridqml.compare.fingerprint import Fingerprint, Sketch, outline, printed, sketch_of_steps
 from hybridqml.compare.networks.examples import Examples, raw
 from hybridqml.compare.own import SchedulerFactory, drive
 from hybridqml.compare.results import NETWORKS, Kind, NetworkRun

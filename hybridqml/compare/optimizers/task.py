@@ -13,10 +13,10 @@ import pennylane as qml
 import torch
 from torch import Tensor
 
+from hybridqml._fingerprint import Fingerprint
 from hybridqml._random import seeded
 from hybridqml.backend import Backend, with_seed
 from hybridqml.compare.circuits.objective import Objective
-from hybridqml.compare.fingerprint import Fingerprint
 from hybridqml.compare.results import OPTIMIZERS, Kind, OptimizerRun
 from hybridqml.compare.spec import RunSpec
 from hybridqml.compare.trainers import Trainer

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,7 +13,7 @@ import torch
 from pennylane.measurements import ExpectationMP, ProbabilityMP
 from torch import Tensor
 
-from hybridqml._inputs import shot_count
+from hybridqml._fingerprint import digest
 from hybridqml.backend import off_the_record
 from hybridqml.backend.device.costs import (
     calibration_shots,
@@ -40,6 +40,8 @@ class Budget:
     Attributes:
         total: The shots that may be spent, or `None` for an exact run.
         spent: The shots so far, from the number that an earlier call has spent.
+        price: A hash of the gates, and the circuits of their value and of their gradient. Finding
+            it can cost shots, so an earlier call's is used again.
     """
 
     def __init__(
@@ -51,13 +53,14 @@ class Budget:
         steps: int,
         options: Mapping[str, Any],
         spent: int = 0,
+        price: Sequence[Any] = (),
     ) -> None:
         self._energy, self._angles, self._loss, self._options = energy, angles, loss, options
-        self.device, self.spent = energy.device, spent
-        self.total = None if total is None else shot_count(total, "total_shots")
+        self.device, self.spent, self.price = energy.device, spent, price
+        self.total = total
         if self.total is None and not shots_of(energy):
             return
-        self._weights, self._gates = np.geomspace(1, _GROWTH, steps), list[Any]()
+        self._weights = np.geomspace(1, _GROWTH, steps)
         self._price()
         self._calibration = calibration_shots(self.device)
         if self.total is None:
@@ -116,7 +119,8 @@ class Budget:
         if are_means and all(getattr(op, "postselect", None) is None for op in tape.operations):
             return _jackknife(self._loss, self._batches(shots, _BATCHES))
         # A variance or a ratio is biased in a small batch, so its value comes from a large one.
-        losses = [self._loss(each).item() for each in self._batches(shots // 2, _FEWEST_BATCHES)]
+        batches = self._batches(shots // 2, min(_FEWEST_BATCHES, shots // 4))  # one shot has none
+        losses = [self._loss(each).item() for each in batches]
         error = float(np.std(losses, ddof=1)) / math.sqrt(len(losses))
         return self._loss(self.output_at(shots // 2)).item(), error
 
@@ -151,11 +155,10 @@ class Budget:
 
     def _price(self) -> None:
         """Find a step's cost at one shot a circuit. It changes if the angles decide the gates."""
-        tape = self._tape()
-        gates = [(type(each), each.wires) for each in tape.circuit]
-        if gates == self._gates:
-            return
-        self._gates, (self._value, gradient) = gates, self._count_circuits()
+        gates = digest([f"{type(each).__name__} {each.wires}" for each in self._tape().circuit])
+        if gates not in self.price:
+            self.price = gates, *self._count_circuits()
+        self._value, gradient = map(int, self.price[1:])
         self._circuits, options = self._value + gradient, self._options
         tests = USUAL_TESTS if options.get("tests") is None else options["tests"]
         if options.get("backend") is not None or not tests:
@@ -174,10 +177,12 @@ class Budget:
             return cost.value.executions - calibrations, cost.gradient.executions
         before = self.spent
         with self.counting():
-            value = self._loss(self.output_at(1))
+            outputs = qml.pytrees.flatten(self.output_at(1))[0]
         of_value = self.spent - before
-        with self.counting():
-            torch.autograd.grad(value, self._angles)
+        # Not through the loss: its slope may be zero at one shot, and PennyLane then runs nothing.
+        if sums := [each.sum() for each in outputs if getattr(each, "requires_grad", False)]:
+            with self.counting():
+                torch.autograd.grad(sums, self._angles, allow_unused=True)
         if not of_value:
             raise InputError(f"{self.device.name} does not count its shots. Use hq.Device.")
         return of_value, self.spent - before - of_value

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 import torch
 from torch import Tensor
 
 from hybridqml._files import make_folder, write_atomically
-from hybridqml.backend import off_the_record
-from hybridqml.backend.device.costs import shots_of
-from hybridqml.backend.device.device import Device, settings_of, stream_of
-from hybridqml.backend.program.frameworks import to_numpy
+from hybridqml._fingerprint import Fingerprint, Sketch, digest, outline
+from hybridqml._random import seeded
+from hybridqml.backend import Backend, fingerprint, off_the_record
+from hybridqml.backend.device.device import Device, stream_of
+from hybridqml.backend.device.device import settings_of as device_settings
+from hybridqml.backend.options import AER
 from hybridqml.errors import InputError
+from hybridqml.optim.fingerprint import backend_fingerprint, gates_of, settings_of
 
 _FORMAT_VERSION = 1
 _TOLERANCE = 1e-6  # computed numbers differ in their last bits from one processor to another
@@ -33,17 +35,16 @@ class Checkpoint:
         energy: qml.QNode,
         start: Tensor,
         loss: Callable[[Any], Tensor],
-        settings: list[Any],
+        settings: Mapping[str, Any],
     ) -> None:
         self.path, self._device, self._loss = Path(path) if path else None, energy.device, loss
         self._state: dict[str, Any] = {"format_version": _FORMAT_VERSION, "first_loss": None}
         self._held: dict[str, Any] = {}
         if self.path is not None:
             make_folder(self.path.parent)
-            names, numbers = _outline(energy, start)
-            given = [*settings, list(start.shape), shots_of(energy), _device_facts(self._device)]
-            self._state["settings"] = json.loads(json.dumps([*given, names], default=_name_of))
-            self._state["numbers"] = start.detach().flatten().tolist() + numbers
+            self._run = _fingerprint(energy, start, settings)
+            computed = {name: sketch.values for name, sketch in self._run.computed.items()}
+            self._state |= {"given": self._run.given, "computed": computed}
 
     def read(self) -> dict[str, Any]:
         """Return the saved state, if there is one, and move the device's shots on to match it."""
@@ -84,50 +85,47 @@ class Checkpoint:
             write_atomically({self.path: json.dumps(self._held | {"spent": spent}).encode()})
 
     def _matches(self, saved: dict[str, Any]) -> bool:
-        numbers, first = self._state["numbers"], saved["first_loss"]
-        if saved["settings"] != self._state["settings"] or len(saved["numbers"]) != len(numbers):
+        if saved["given"] != self._run.given or not all(
+            sketch.matches(saved["computed"][name]) for name, sketch in self._run.computed.items()
+        ):
             return False
-        if not np.allclose(saved["numbers"], numbers, rtol=_TOLERANCE, atol=_TOLERANCE):
-            return False
-        if first is None:
+        if (first := saved["first_loss"]) is None:
             return True
         loss = self._loss(_decoded(first[0])).item()
         return math.isclose(loss, first[1], rel_tol=10 * _TOLERANCE, abs_tol=_TOLERANCE**2)
 
 
-def _outline(energy: qml.QNode, angles: Tensor) -> tuple[list[str], list[float]]:
-    """Return the circuit's gates and Pauli words, and a number for each parameter and weight."""
-    with off_the_record(), torch.no_grad():
-        tapes = qml.workflow.construct_batch(energy, "user")(angles)[0]
-    names, values = [], []
-    for tape in tapes:
-        names += [f"{type(each).__name__} {each.wires.tolist()}" for each in tape.circuit]
-        values += tape.get_parameters(trainable_only=False)
-        for each in tape.measurements:
-            words = getattr(each.obs, "pauli_rep", None) or {}
-            names += map(str, words)
-            values += words.values()
-    flat = [to_numpy(each).ravel() for each in values]
-    mixed = [complex(each @ np.cos(np.arange(len(each)))) for each in flat]
-    return names, [each.real + each.imag for each in mixed]
-
-
-def _device_facts(device: Any) -> list[Any]:
-    if (own := settings_of(device)) is None:
-        return [device.name]
-    noise = own.noise_model and sorted(own.noise_model.noise_instructions), own.added_noise
-    return [device.name, own.backend, noise, own.noise_levels, own.grouping, own.allocation]
-
-
-def _name_of(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
-    return str(getattr(value, "name", None) or getattr(value, "__name__", type(value).__name__))
+def _fingerprint(energy: qml.QNode, start: Tensor, settings: Mapping[str, Any]) -> Fingerprint:
+    """Return what decides a run, apart from its loss. No circuit runs: it may be on hardware."""
+    numbers: list[Any] = []
+    given = [outline(settings, numbers), settings_of(energy, numbers), list(start.shape)]
+    backends = [each for _, each in sorted(settings.items()) if isinstance(each, Backend)]
+    if settings["total_shots"] is not None:
+        energy = qml.set_shots(energy, 1)
+    own = device_settings(energy.device)
+    with seeded(0), off_the_record():  # a shadow draws a seed
+        tapes = qml.workflow.construct_batch(energy, "user" if own else "device")(start.detach())[0]
+        if own:  # its own gates may change with a release, so stop before `prepare`
+            tapes = energy.device.preprocess_transforms()[:-1](tapes)[0]
+    if own:
+        given.append(outline([own.noise_levels, own.initial_layout, own.default_shots], numbers))
+        backends.append(own.hardware or Backend(own.backend or AER, shots=1))
+        backends.append(Backend(noise_model=own.noise_model, shots=1))
+    gates, computed = gates_of(*tapes)
+    for index, backend in enumerate(backends):
+        if facts := fingerprint(backend):
+            known = backend_fingerprint(facts, backend)
+            given.append([known.given, backend.shots])
+            computed[f"noise {index}"] = known.computed["noise"]
+    computed |= {"settings": Sketch.of(numbers), "start": Sketch.of([start], torch.float32)}
+    return Fingerprint(digest([given, gates]), computed)
 
 
 def _encoded(output: Any) -> Any:
     if isinstance(output, list | tuple):
         return list(map(_encoded, output))
+    if isinstance(output, dict):
+        return {"items": [[key, _encoded(each)] for key, each in output.items()]}
     tensor = torch.as_tensor(output).detach()
     numbers = torch.view_as_real(tensor) if tensor.is_complex() else tensor
     return {"type": str(tensor.dtype).removeprefix("torch."), "numbers": numbers.tolist()}
@@ -136,6 +134,8 @@ def _encoded(output: Any) -> Any:
 def _decoded(saved: Any) -> Any:
     if isinstance(saved, list):
         return tuple(map(_decoded, saved))
+    if "items" in saved:
+        return {tuple(k) if isinstance(k, list) else k: _decoded(v) for k, v in saved["items"]}
     dtype = getattr(torch, saved["type"])
     tensor = torch.tensor(saved["numbers"], dtype=dtype.to_real())
     return torch.view_as_complex(tensor) if dtype.is_complex else tensor

@@ -13,7 +13,7 @@ import pennylane as qml
 import torch
 from torch import Tensor
 
-from hybridqml._inputs import as_array, whole_number
+from hybridqml._inputs import as_array, shot_count, whole_number
 from hybridqml._progress import progress_bar
 from hybridqml.backend.program.frameworks import with_interface
 from hybridqml.errors import InputError, warn_accuracy
@@ -169,11 +169,13 @@ class Descent:
     ) -> None:
         if "shots" in options:
             raise InputError("minimize chooses each step's shots. Pass their sum as total_shots.")
+        if total_shots is not None:
+            total_shots = shot_count(total_shots, "total_shots")
         self._angles, self._steps, self._loss = angles, steps, as_scalar(loss)
         self.optimizer = QuantumNaturalGradient(
             [angles], energy, total_steps=steps, seed=seed, **options
         )
-        settings = [steps, total_shots, seed, options]
+        settings = {"steps": steps, "total_shots": total_shots, "seed": seed, **options}
         self._file = Checkpoint(checkpoint, energy, angles, self._loss, settings)
         saved = self._file.read()
         if saved:
@@ -182,9 +184,8 @@ class Descent:
         self.values: list[list[float]] = saved.get("values", [])
         self.estimate: list[float] | None = saved.get("estimate")
         self._best: list[Any] | None = saved.get("best")  # an exact run's loss and angles
-        self.budget = Budget(
-            energy, angles, self._loss, total_shots, steps, options, saved.get("spent", 0)
-        )
+        earlier = saved.get("spent", 0), saved.get("price", ())
+        self.budget = Budget(energy, angles, self._loss, total_shots, steps, options, *earlier)
         self._record()
 
     def can_step(self) -> bool:
@@ -197,7 +198,8 @@ class Descent:
         self.optimizer.zero_grad()
         with self.budget.counting(), torch.enable_grad():
             value = self._loss(output := self.budget.output_at(shots))
-            value.backward()
+            if value.requires_grad:
+                value.backward()
             gradient = self._angles.grad
             if gradient is None or not (value.isfinite() and gradient.isfinite().all()):
                 raise InputError(
@@ -233,6 +235,7 @@ class Descent:
                 values=list(self.values),
                 estimate=self.estimate,
                 best=self._best,
+                price=self.budget.price,
             )
             self.save()
 

@@ -39,6 +39,7 @@ _ANGLES_PER_STEP = 128  # a larger circuit is tested less often, or tests would 
 _POINTS_KEPT = 200
 _FORMAT_VERSION = 1
 _KEY = "natural_gradient"
+_SHARED = ("total_steps", "diag_shift", "max_length", "tests", "solver")  # by all groups
 
 
 @dataclass(frozen=True)
@@ -101,8 +102,9 @@ class QuantumNaturalGradient(Optimizer):
     the mean of their settled values. A gradient that is not finite is skipped, with a warning.
 
     Args:
-        params: Tensors or groups. Those that reach no gate, such as a bias, get plain steps.
-            So do trained amplitudes, which the metric takes as fixed.
+        params: Tensors, or groups with their own `lr` and `momentum`. Those that reach no gate,
+            such as a bias, get plain steps. So do trained amplitudes, which the metric takes as
+            fixed. A weight without a gradient, or with a rate of 0, stays where it is.
         circuit: A QNode or a `TorchLayer`, on any device.
         total_steps: The length of the run. Without it, the rate falls as one over the root of the
             step, and nothing is averaged.
@@ -165,9 +167,6 @@ class QuantumNaturalGradient(Optimizer):
         usual_shift, usual_momentum = (0.01, 0.0) if self._is_plain else (0.3, 0.5)
         shift = usual_shift if diag_shift is None else diag_shift
         self._shift = real_number(shift, "diag_shift", 1e-9)
-        self._momentum = real_number(
-            usual_momentum if momentum is None else momentum, "momentum", 0, 1
-        )
         self._max_length = real_number(max_length, "max_length", 1e-9)
         self._tests = None if tests is None else whole_number(tests, "tests", minimum=0)
         self._solver = (
@@ -178,8 +177,18 @@ class QuantumNaturalGradient(Optimizer):
         self._memory, self.history = _Memory(), NaturalHistory()
         self._linearized: Linearized | None = None
         self._gradient_circuits: dict[tuple[int, int], int] = {}
-        super().__init__(params, {"lr": 1.0 if lr is None else real_number(lr, "lr")})
+        momentum = usual_momentum if momentum is None else momentum
+        super().__init__(params, {"lr": 1.0 if lr is None else lr, "momentum": momentum})
         self._circuit.watch()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add weights, which may have their own `lr` and `momentum`."""
+        if shared := [name for name in _SHARED if name in param_group]:
+            raise InputError(f"{shared[0]} holds for all groups. Pass it to the optimizer itself.")
+        settings = self.defaults | param_group
+        real_number(settings["lr"], "lr")
+        real_number(settings["momentum"], "momentum", 0, 1)
+        super().add_param_group(param_group)
 
     def step(
         self,
@@ -200,7 +209,7 @@ class QuantumNaturalGradient(Optimizer):
         """
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        groups = [(w, g["lr"]) for g in self.param_groups for w in g["params"] if w.requires_grad]
+        groups = [(w, g) for g in self.param_groups for w in g["params"] if w.requires_grad]
         weights = [weight for weight, _ in groups]
         gradient = flat([torch.zeros_like(w) if w.grad is None else w.grad for w in weights])
         if not self._is_plain and len(self.history) == self._total_steps:
@@ -209,8 +218,10 @@ class QuantumNaturalGradient(Optimizer):
             warn_accuracy("The gradient is not finite, so this step was skipped. Check the loss.")
         elif any(weight.grad is not None for weight in weights):
             given = (args,) if isinstance(args, Tensor) else tuple(args), kwargs or {}
-            factors = np.repeat([float(lr) for _, lr in groups], [w.numel() for w in weights])
-            self._step(weights, gradient, factors, given, shots or self._circuit.shots)
+            settings = [(0 if w.grad is None else g["lr"], g["momentum"]) for w, g in groups]
+            sizes = [weight.numel() for weight in weights]
+            factors, momenta = np.repeat(np.array(settings, float), sizes, axis=0).T
+            self._step(weights, gradient, factors, momenta, given, shots or self._circuit.shots)
         return loss
 
     def state_dict(self) -> dict[str, Any]:
@@ -250,10 +261,12 @@ class QuantumNaturalGradient(Optimizer):
         weights: list[Tensor],
         gradient: Array,
         factors: Array,
+        momenta: Array,
         given: Arguments,
         shots: int | None,
     ) -> None:
-        memory = self._memory
+        memory, is_free = self._memory, factors != 0
+        gradient = gradient * is_free  # a held weight's slope could lead the others uphill
         if len(memory.gradient) not in (0, len(gradient)):  # a weight was added or frozen
             memory = _Memory()
         spent, is_hidden = Spent(), False
@@ -284,7 +297,7 @@ class QuantumNaturalGradient(Optimizer):
                 curvature = curvature.after(float(change @ solve(change)), length_of(last))
             slope = length_of(direction)
             rate = curvature.rate(slope, len(self.history), self._total_steps) if slope else 0.0
-        move = self._momentum * last - rate * factors * direction
+        move = is_free * momenta * last - rate * factors * direction
         if not self._is_plain and length_of(move) > self._max_length:
             move *= self._max_length / length_of(move)
         memory = replace(memory, gradient=gradient, move=move, curvature=curvature)
@@ -292,7 +305,7 @@ class QuantumNaturalGradient(Optimizer):
         if shots and self._total_steps and not self._is_plain:
             memory = self._with_point(memory, angles, shots, self._total_steps)
             if len(self.history) + 1 == self._total_steps:
-                angles = settled_mean(memory.path, memory.shots, units)
+                angles = np.where(is_free, settled_mean(memory.path, memory.shots, units), angles)
         circuits, all_shots = np.sum([spent, *(each.spent for each in solutions)], axis=0).tolist()
         is_fallback = is_hidden or any(each.is_fallback for each in solutions)
         length, largest = length_of(move), float(rate * factors.max())

@@ -1,23 +1,22 @@
-"""What tells one QNode from another.
-
-A device is known by its name and wires, and by what it returns and spends. Those show its noise
-and its transforms, whatever its class is.
-"""
+"""What tells one QNode, device or backend from another."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 import torch
+from qiskit.quantum_info import Choi, Kraus
 from torch import Tensor
 
-from hybridqml.backend import off_the_record
+from hybridqml._fingerprint import Fingerprint, Sketch, digest, outline
+from hybridqml.backend import Backend
 from hybridqml.backend.device.device import settings_of as device_settings
-from hybridqml.compare.fingerprint import Sketch, outline
 
 _TRIAL_POINTS = 3
 _IDS = ("id", "meas_uid")
@@ -35,11 +34,9 @@ def settings_of(energy: qml.QNode, numbers: list[Any]) -> Any:
     return outline([device, shots, method, options, transforms], numbers)
 
 
-def gates_of(energy: qml.QNode, angles: Tensor) -> tuple[Any, dict[str, Sketch]]:
-    """Return the gates and measurements at these angles, and sketches of their parameters."""
-    with off_the_record():
-        tape = qml.tape.make_qscript(energy.func)(angles)
-    parameters = tape.get_parameters(trainable_only=False)
+def gates_of(*tapes: Any) -> tuple[Any, dict[str, Sketch]]:
+    """Return the gates and measurements, and sketches of their parameters."""
+    parameters = [each for tape in tapes for each in tape.get_parameters(trainable_only=False)]
     is_trained = [bool(getattr(each, "requires_grad", False)) for each in parameters]
     trained: list[Any] = []
     fixed: list[Any] = []
@@ -47,7 +44,7 @@ def gates_of(energy: qml.QNode, angles: Tensor) -> tuple[Any, dict[str, Sketch]]
         outline(each, trained if flag else fixed)
         for each, flag in zip(parameters, is_trained, strict=True)
     ]
-    steps = outline(_structure(list(tape)), fixed)
+    steps = outline(_structure(list(chain(*tapes))), fixed)
     sketches = {"trained": Sketch.of(trained, torch.float32), "fixed": Sketch.of(fixed)}
     return [steps, shapes, is_trained], sketches
 
@@ -67,9 +64,34 @@ def _structure(part: Any) -> Any:
 
 
 def sketch_of_values(judge: Callable[[Tensor], float], angles: Tensor) -> Sketch:
-    """Sketch exact values near the first angles, and at points that are the same everywhere."""
+    """Sketch exact values near the first angles, and at points that are the same everywhere.
+
+    They show a device's noise and transforms, whatever its class is.
+    """
     generator, values = np.random.default_rng(0), [judge(angles + 0.1)]
     for _ in range(_TRIAL_POINTS):
         with suppress(ValueError):  # the user's function may not be defined there
             values.append(judge(torch.tensor(generator.uniform(0, 1, angles.shape)).to(angles)))
     return Sketch.of([values], torch.float32)
+
+
+def backend_fingerprint(facts: dict[str, Any], backend: Backend) -> Fingerprint:
+    """Set apart the numbers of noise models, which Aer computes. The shots are left out."""
+    numbers: list[Any] = []
+    figures = facts.get("figures", {})
+    noise = outline([_in_one_form(facts["noise"]), _in_one_form(figures.get("noise"))], numbers)
+    given = [facts["device"], facts.get("sampler_options"), backend.max_qubits, noise]
+    given += [sorted(figures.get("gates", ()), key=str), figures.get("qubits")]
+    given.append(backend.noise_model and sorted(backend.noise_model.basis_gates))
+    return Fingerprint(digest(given), {"noise": Sketch.of([numbers])})
+
+
+def _in_one_form(errors: list[dict[str, Any]] | None) -> list[dict[str, Any]]:
+    """Return a noise model's errors in a form that depends on neither process nor processor."""
+    errors = copy.deepcopy(errors or [])
+    for error in errors:
+        for step in chain.from_iterable(error.get("instructions", ())):
+            if step["name"] == "kraus":  # a channel has many sets of these, and one Choi matrix
+                operators = np.array(step["params"]) @ [1, 1j]
+                step["params"] = Choi(Kraus(list(operators))).data.copy().view(float).tolist()
+    return sorted(errors, key=lambda error: str([error["operations"], error.get("gate_qubits")]))
