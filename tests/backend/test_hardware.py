@@ -79,7 +79,9 @@ def test_the_plan_is_what_is_then_sent(make, mitigate):
 
 
 def test_a_plan_for_a_layer_a_simulator_and_pennylanes_numpy():
-    plan = hq.plan(model_on(hq.Device())[1])(inputs=torch.ones(32, 3, requires_grad=True))
+    planned, rows = hq.plan(model_on(hq.Device())[1]), torch.ones(32, 3, requires_grad=True)
+    plan = planned(rows)
+    assert planned(inputs=rows).shots == 608_000
     assert (plan.executions, plan.shots, plan.jobs) == (608, 608_000, 2)
     assert "608,000" in str(plan)
     assert "608,000" in plan._repr_html_()

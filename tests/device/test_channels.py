@@ -162,6 +162,15 @@ def test_channels_combine_with_a_devices_own_noise():
     assert sometimes == pytest.approx(0.8 * never + 0.2 * always)
 
 
+def test_the_gradient_by_a_strength_is_exact_without_shots():
+    def circuit(strength):
+        qml.BitFlip(strength, 0)
+        return qml.expval(Z(0))
+
+    found = value_and_gradient(circuit, ours(), 0.2, diff_method="finite-diff")[1]
+    assert found == pytest.approx(-2)
+
+
 def test_the_gradient_by_a_strength_follows_the_advice():
     def circuit(strength):
         qml.X(0), qml.AmplitudeDamping(strength, 0)
