@@ -68,6 +68,16 @@ class Fingerprint:
     computed: dict[str, Sketch]
 
 
+def values_of(sketches: Mapping[str, Sketch]) -> dict[str, list[float]]:
+    """Return named sketches in the form that is saved."""
+    return {name: sketch.values for name, sketch in sketches.items()}
+
+
+def all_match(sketches: Mapping[str, Sketch], saved: Mapping[str, list[float]]) -> bool:
+    """Return whether each sketch matches the saved one of its name."""
+    return all(sketch.matches(saved[name]) for name, sketch in sketches.items())
+
+
 def digest(given: Any) -> str:
     """Return a hash of plain values and arrays, which depends on their contents alone."""
     return hashlib.sha256(json.dumps(given, default=_array_digest).encode()).hexdigest()[:32]

@@ -24,7 +24,7 @@ import joblib
 import torch
 
 from hybridqml._files import make_folder, write_atomically
-from hybridqml._fingerprint import Sketch, digest
+from hybridqml._fingerprint import Sketch, all_match, digest, values_of
 from hybridqml.backend import Backend, fingerprint
 from hybridqml.compare.spec import RunSpec, Task
 from hybridqml.errors import InputError
@@ -68,7 +68,7 @@ class SavedRuns:
         if not self._keeps(spec):
             return
         name, sketches = self._identify(spec)
-        computed = {key: sketch.values for key, sketch in sketches.items()}
+        computed = values_of(sketches)
         content = {"format_version": FORMAT_VERSION, "computed": computed, "run": asdict(run)}
         tag = tag or digest(computed)
         write_atomically({self._path(f"{name}-{tag}"): json.dumps(content).encode()})
@@ -124,9 +124,8 @@ class SavedRuns:
         for tag in self._tags.get(name, ()):
             with suppress(*_DAMAGE):
                 saved = json.loads(self._path(f"{name}-{tag}").read_bytes())
-                if saved["format_version"] == FORMAT_VERSION and all(
-                    sketch.matches(saved["computed"][key]) for key, sketch in sketches.items()
-                ):
+                is_current = saved["format_version"] == FORMAT_VERSION
+                if is_current and all_match(sketches, saved["computed"]):
                     return self._task.kind.load(saved["run"])
         return None
 

@@ -16,7 +16,7 @@ from pennylane.ops import Conditional
 from hybridqml.backend.circuit import off_the_record
 from hybridqml.backend.program.decompose import elementary
 from hybridqml.backend.program.frameworks import is_differentiated
-from hybridqml.backend.program.gates import shift_rules, with_data
+from hybridqml.backend.program.gates import shift_rules, with_data, with_gates
 from hybridqml.backend.program.refusal import NotSupportedError, not_supported
 
 
@@ -27,7 +27,7 @@ def after_own_gates(method: Any) -> Any:
     def expand(tape: Any, *args: Any, **kwargs: Any) -> Any:
         with off_the_record():
             gates = [part for op in tape.operations for part in _parts(op, is_shifting)]
-        fresh = tape.copy(operations=gates, measurements=tape.measurements)
+        fresh = with_gates(tape, gates)
         old, new = (each.get_parameters(trainable_only=False) for each in (tape, fresh))
         # A shifted tape's values may have lost their graph, and are still trained.
         are_same = list(map(id, old)) == list(map(id, new))

@@ -23,7 +23,7 @@ from hybridqml.backend.program.frameworks import (
     is_numpy,
     to_numpy,
 )
-from hybridqml.backend.program.gates import with_data
+from hybridqml.backend.program.gates import with_data, with_gates
 from hybridqml.backend.program.observables import (
     Combine,
     as_fixed_words,
@@ -81,12 +81,7 @@ def memo_of(tape: Any) -> Memo | None:
 
 def without_trained(tape: Any) -> Any:
     """Return a prepared tape with its gates alone."""
-    return tape if memo_of(tape) is None else _with_gates(tape, tape.operations[:-1])
-
-
-def _with_gates(tape: Any, gates: Sequence[Any]) -> Any:
-    """Unless it is given the measurements, `copy` copies every term of their observables."""
-    return tape.copy(operations=gates, measurements=tape.measurements)
+    return tape if memo_of(tape) is None else with_gates(tape, tape.operations[:-1])
 
 
 class Pipeline(qml.CompilePipeline):
@@ -144,7 +139,7 @@ def _reattached(tape: Any) -> Any:
                 "Changing trained gates after the device's own transforms", "Transform the QNode."
             )
         gates = [originals.get(id(op), op) for op in tape.operations if not isinstance(op, Trained)]
-        tape = _with_gates(tape, gates)
+        tape = with_gates(tape, gates)
     return tape
 
 
@@ -159,7 +154,7 @@ def _decomposed(tape: Any, is_trained: Callable[[Any], bool]) -> tuple[Sequence[
         return [r.copy(operations=elementary(r.operations, set(), is_trained)) for r in rows], join
     if tape.batch_size is not None and all(gate.batch_size is None for gate in gates):
         gates.append(qml.GlobalPhase(np.zeros(tape.batch_size)))  # the batch's gates vanished
-    tapes, join = [_with_gates(tape, gates)], _only
+    tapes, join = [with_gates(tape, gates)], _only
     if any(gate.name in TABLE_GATES and gate.batch_size for gate in gates):
         tapes, join = qml.transforms.broadcast_expand(tapes[0])
     return tapes, join
@@ -267,7 +262,7 @@ def _detached(tape: Any, is_trained: Callable[[Any], bool]) -> Any:
         vector = vector.double() if hasattr(vector, "double") else vector
         originals = [(gates[slot.gate], tape.operations[slot.gate]) for slot in slots]
         gates.append(Trained(vector, memo=Memo(slots, originals)))
-    return _with_gates(tape, gates)
+    return with_gates(tape, gates)
 
 
 def _only(results: Sequence[Any]) -> Any:

@@ -43,9 +43,8 @@ class Engines:
         self._settings, self._layouts = settings, dict[Any, Any]()
         self.calibration = Calibration(expires=settings.hardware is not None)
         self._exact_calibration = Calibration(expires=False)
-        self.connection = settings.hardware and Connection(
-            settings.hardware, self.calibration if settings.noise_levels else None
-        )
+        calibration = self.calibration if settings.noise_levels else None
+        self.connection = Connection(settings.hardware, calibration) if settings.hardware else None
         self.__setstate__({})
 
     def __getstate__(self) -> dict[str, Any]:

@@ -51,6 +51,11 @@ def with_data(gate: Any, data: Sequence[Any]) -> Any:
     return qml.ops.functions.bind_new_parameters(gate, data) if len(data) else gate
 
 
+def with_gates(tape: Any, gates: Sequence[Any]) -> Any:
+    """Return the tape with other gates. A plain `copy` would copy every term of its observables."""
+    return tape.copy(operations=gates, measurements=tape.measurements)
+
+
 def _rules_if_bindable(gate: Any) -> list[Array]:
     symbols: list[Parameter] = list(ParameterVector("angle", len(gate.data)))
     circuit = QuantumCircuit(len(gate.wires))

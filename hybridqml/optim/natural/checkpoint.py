@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from hybridqml._files import make_folder, write_atomically
-from hybridqml._fingerprint import Fingerprint, Sketch, digest, outline
+from hybridqml._fingerprint import Fingerprint, Sketch, all_match, digest, outline, values_of
 from hybridqml._random import seeded
 from hybridqml.backend import Backend, fingerprint, off_the_record
 from hybridqml.backend.device.device import Device, stream_of
@@ -43,8 +43,7 @@ class Checkpoint:
         if self.path is not None:
             make_folder(self.path.parent)
             self._run = _fingerprint(energy, start, settings)
-            computed = {name: sketch.values for name, sketch in self._run.computed.items()}
-            self._state |= {"given": self._run.given, "computed": computed}
+            self._state |= {"given": self._run.given, "computed": values_of(self._run.computed)}
 
     def read(self) -> dict[str, Any]:
         """Return the saved state, if there is one, and move the device's shots on to match it."""
@@ -85,9 +84,8 @@ class Checkpoint:
             write_atomically({self.path: json.dumps(self._held | {"spent": spent}).encode()})
 
     def _matches(self, saved: dict[str, Any]) -> bool:
-        if saved["given"] != self._run.given or not all(
-            sketch.matches(saved["computed"][name]) for name, sketch in self._run.computed.items()
-        ):
+        run = self._run
+        if saved["given"] != run.given or not all_match(run.computed, saved["computed"]):
             return False
         if (first := saved["first_loss"]) is None:
             return True
